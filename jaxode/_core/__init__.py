@@ -1,0 +1,1 @@
+"""Tools that know nothing of models: differentiation rules, program analysis, statuses and errors."""

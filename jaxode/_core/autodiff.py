@@ -1,0 +1,169 @@
+"""Rules that make functions with loops differentiable in any mode and to any order.
+
+The functions given to these rules take one pytree, which must hold every traced value that they use, and return
+`(result, extra)`. Only `result` is differentiated. Leaves are named by their position in the flattened pytree.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float
+
+from .multilinear import Leaves, push_forward
+from .trees import focus, frozen, join, ravel, split
+
+T = TypeVar("T")
+Positions = tuple[int, ...]
+Function = Callable[[Any], tuple[Any, Any]]
+Pullback = Callable[[Any, Positions, Any], Leaves]
+Gradient = Callable[[Any, Positions], tuple[tuple[Array, Leaves], Any]]
+Rule = Callable[[Any, dict[int, Array]], tuple[Any, Any, Any]]
+
+
+def _array_positions(tree: Any) -> Positions:
+    return tuple(i for i, leaf in enumerate(jax.tree.leaves(tree)) if eqx.is_array(leaf))
+
+
+def _opened(tree: T) -> tuple[Leaves, Callable[[Sequence[Any]], T], Positions]:
+    """The arrays of `tree`, a function that rebuilds it and holds on to none of them, and their positions."""
+    positions = _array_positions(tree)
+    arrays, rebuild = focus(tree, positions)
+    return arrays, focus(rebuild([0] * len(arrays)), positions)[1], positions
+
+
+def _zero_tangent(value: Any) -> Any:
+    return SymbolicZero(jax.typeof(value).to_tangent_aval())
+
+
+def with_rule(function: Function, rule: Rule, argument: Any) -> tuple[Any, Any]:
+    """Call `function`. Under differentiation, `rule(argument, tangents by position)` gives result, tangent, extra."""
+    arrays, rebuild, positions = _opened(argument)
+
+    @jax.custom_jvp
+    def call(*arrays: Array) -> tuple[Any, Any]:
+        return function(rebuild(arrays))
+
+    def jvp(arrays: Leaves, tangents: Sequence[Any]) -> tuple[Any, Any]:
+        moving = {
+            position: tangent
+            for position, array, tangent in zip(positions, arrays, tangents, strict=True)
+            if eqx.is_inexact_array(array) and not isinstance(tangent, SymbolicZero)
+        }
+        if not moving:
+            results = call(*arrays)
+            return results, jax.tree.map(_zero_tangent, results)
+        result, tangent, extra = rule(rebuild(arrays), moving)
+        return (result, extra), (tangent, jax.tree.map(_zero_tangent, extra))
+
+    call.defjvp(jvp, symbolic_zeros=True)
+    return call(*arrays)
+
+
+def differentiable(function: Function, pullback: Pullback, argument: Any) -> tuple[Any, Any]:
+    """Give `function` every derivative. It and `pullback(argument, positions, cotangent)` need forward mode only."""
+
+    def rule(argument: Any, tangents: dict[int, Array]) -> tuple[Any, Any, Any]:
+        result, extra = differentiable(function, pullback, argument)
+        arrays, rebuild, positions = _opened(argument)
+        results, structure = jax.tree.flatten(result)
+        tangent = push_forward(
+            lambda x: jax.tree.leaves(function(rebuild(x))[0]),
+            lambda x, by, c: pullback(rebuild(x), tuple(positions[i] for i in by), structure.unflatten(c)),
+            arrays,
+            results,
+            {positions.index(position): tangent for position, tangent in tangents.items()},
+        )
+        return result, structure.unflatten(tangent), extra
+
+    return with_rule(function, rule, argument)
+
+
+def differentiable_scalar(function: Function, gradient: Gradient, argument: Any) -> tuple[Array, Any]:
+    """Like `differentiable`, for a scalar whose `gradient(argument, positions)` comes in one pass with its value."""
+
+    def rule(argument: Any, tangents: dict[int, Array]) -> tuple[Array, Array, Any]:
+        by = tuple(tangents)
+
+        def pullback(argument: Any, positions: Positions, cotangent: tuple[Array, Leaves]) -> Leaves:
+            # The Hessian is symmetric, so pulling back through the gradient is pushing forward through it.
+            values, rebuild = focus(argument, by)
+            first, second = jax.jvp(lambda x: gradient(rebuild(x), positions)[0][1], (values,), (cotangent[1],))
+            return [cotangent[0] * a + b for a, b in zip(first, second, strict=True)]
+
+        (value, slopes), extra = differentiable(lambda x: gradient(x, by), pullback, argument)
+        terms = [jnp.sum(slope * tangent) for slope, tangent in zip(slopes, tangents.values(), strict=True)]
+        return value, sum(terms[1:], terms[0]).astype(value.dtype), extra
+
+    return with_rule(function, rule, argument)
+
+
+def along(function: Callable[[Array], tuple[T, Any]], point: Array, directions: Array) -> tuple[T, T, Any]:
+    """The result of `function` at a vector, its derivatives along each row of `directions`, and its extra."""
+    return jax.vmap(lambda v: jax.jvp(function, (point,), (v,), has_aux=True), out_axes=(None, 0, None))(directions)  # pyright: ignore[reportReturnType]
+
+
+def linearised(function: Callable[[Array], tuple[T, Any]], point: Array) -> tuple[T, T, Any]:
+    """The result of `function` at a vector, its Jacobian with the vector's axis first, and its extra."""
+    return along(function, point, jnp.eye(point.size, dtype=point.dtype))
+
+
+def contract(weights: Float[Array, " k"], rows: T) -> T:
+    """The weighted sum over the first axis of every leaf. Unlike a matrix product, XLA never hands it to a library."""
+    return jax.tree.map(lambda x: jnp.sum(jnp.expand_dims(weights, tuple(range(1, x.ndim))) * x, axis=0), rows)
+
+
+def through_jacobian(function: Function, argument: Any, relevant: Positions) -> tuple[Any, Any]:
+    """Make reverse mode work by building the forward-mode Jacobian. Only the `relevant` leaves affect the result."""
+
+    def rule(argument: Any, tangents: dict[int, Array]) -> tuple[Any, Any, Any]:
+        by = [position for position in tangents if position in relevant]
+        point, rebuild = ravel(argument, by)
+        result, jacobian, extra = linearised(lambda x: function(rebuild(x)), point)
+        return result, contract(join([tangents[position] for position in by]), jacobian), extra
+
+    return with_rule(function, rule, argument)
+
+
+def pullback_of(function: Function) -> Pullback:
+    """The pullback of a function that JAX can differentiate in reverse."""
+
+    def pullback(argument: Any, positions: Positions, cotangent: Any) -> Leaves:
+        values, rebuild = focus(argument, positions)
+        return jax.vjp(lambda x: function(rebuild(x))[0], values)[1](cotangent)[0]
+
+    return pullback
+
+
+def implicit(
+    residual: Callable[[Array, Any], Array],
+    root: Float[Array, " n"],
+    argument: Any,
+    solve: Callable[[Array, Array], Array],
+) -> Float[Array, " n"]:
+    """Give a root of `residual(root, argument)`, found without derivatives, those of the implicit function theorem.
+
+    The rule calls this function again, so every order is exact. `solve(matrix, vector)` solves the linear system.
+    """
+
+    def rule(pair: tuple[Any, Array], tangents: dict[int, Array]) -> tuple[Array, Array, None]:
+        argument, root = pair[0], implicit(residual, pair[1], pair[0], solve)
+        values, rebuild = focus(argument, list(tangents))
+        jacobian = jax.jacfwd(residual)(root, argument)
+        change = jax.jvp(lambda x: residual(root, rebuild(x)), (values,), (list(tangents.values()),))[1]
+        return root, -solve(jacobian, change), None
+
+    return with_rule(lambda pair: (pair[1], None), rule, (argument, frozen(root)))[0]
+
+
+def unflatten_gradient(vector: Array, argument: Any, positions: Positions) -> Leaves:
+    """Cut a gradient with respect to `ravel(argument, positions)` into leaves."""
+    return split(vector, focus(argument, positions)[0])
+
+
+def size_of(argument: Any, positions: Sequence[int]) -> int:
+    return int(sum(np.size(leaf) for leaf in focus(argument, positions)[0]))

@@ -1,0 +1,38 @@
+"""Small symmetric matrices in plain `jnp`: a LAPACK call would keep the enclosing loop out of its single kernel."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .trees import read
+
+Matrix = Float[Array, "n n"]
+
+
+def product(a: Array, b: Array) -> Array:
+    """`a @ b`, for a matrix `b`."""
+    return jnp.sum(a[..., None] * jnp.expand_dims(b, tuple(range(a.ndim - 1))), axis=-2)
+
+
+@jax.custom_jvp
+def invert_positive(matrix: Matrix) -> tuple[Matrix, Array]:
+    """The inverse and the log-determinant of a symmetric matrix. The latter is NaN unless it is positive definite."""
+    index = jnp.arange(len(matrix))
+
+    def eliminate(k: Array, carry: tuple[Matrix, Array]) -> tuple[Matrix, Array]:
+        matrix, log_determinant = carry
+        here, row = index == k, read(matrix, k)
+        pivot = read(row, k)
+        row = jnp.where(here, 1.0, row)[None] / pivot
+        others = jnp.where(here[None], 0.0, matrix) - read(matrix.T, k)[:, None] * row
+        return jnp.where(here[:, None], row, others), log_determinant + jnp.log(pivot)
+
+    return lax.fori_loop(0, len(matrix), eliminate, (matrix, jnp.zeros((), matrix.dtype)))
+
+
+@invert_positive.defjvp
+def _invert_positive_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple[Matrix, Array], ...]:
+    inverse, log_determinant = invert_positive(*primals)
+    (change,) = tangents
+    return (inverse, log_determinant), (-product(product(inverse, change), inverse), jnp.sum(inverse * change))

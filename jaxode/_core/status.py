@@ -1,0 +1,137 @@
+"""How a solve ended, and how a failure becomes an error, under `jit` or not."""
+
+import enum
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+from .trees import frozen, is_traced
+
+T = TypeVar("T")
+
+
+class SolveError(RuntimeError):
+    """A solve failed. Inside `jit`, JAX wraps the same message in a runtime error of its own."""
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. Results hold these codes as integer arrays: `solution.status == Status.SUCCESS`."""
+
+    SUCCESS = 0
+    MAX_STEPS = 1
+    STEP_COLLAPSED = 2
+    NOT_FINITE = 3
+    BAD_TIME = 4
+    BAD_DOSE = 5
+    BAD_COMPARTMENT = 6
+    BAD_LIKELIHOOD = 7
+    BAD_DERIVATIVE = 8
+    NO_MODE = 9
+
+    @property
+    def message(self) -> str:
+        """The cause, and what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.SUCCESS: "The solve succeeded.",
+    Status.MAX_STEPS: "The solver used all its steps. Raise `max_steps`, or loosen `rtol` and `atol`.",
+    Status.STEP_COLLAPSED: (
+        "The step size collapsed. The solution may grow without bound here, or the right-hand side may jump. "
+        "Check the parameter values, and declare jumps as events."
+    ),
+    Status.NOT_FINITE: (
+        "The state or the right-hand side is NaN or infinite. Check the parameter values, and look in `initial` and "
+        "`rhs` for a division by zero, or a root, power or logarithm of a negative number."
+    ),
+    Status.BAD_TIME: (
+        "A time is NaN, runs backwards, or lies before the start. Sort the times, or give an earlier `t0`."
+    ),
+    Status.BAD_DOSE: (
+        "A dose has a negative or NaN lag, rate or duration, or asks for a modelled rate (RATE = -1) or duration "
+        "(RATE = -2) that the model's `routes` do not give. Check `routes` and the dose."
+    ),
+    Status.BAD_COMPARTMENT: (
+        "CMT names a compartment that the model does not have. Compartments count from 1, in the order in which "
+        "`initial` writes the states."
+    ),
+    Status.BAD_LIKELIHOOD: (
+        "An observation's density is zero or NaN. Check that its standard deviation is positive there: a purely "
+        "proportional error vanishes where the prediction is zero. Add an additive term, or set MDV = 1 on the row."
+    ),
+    Status.BAD_DERIVATIVE: (
+        "The value is finite but its derivative is not. Look in `rhs` and `observe` for a function evaluated where "
+        "it has no derivative, also in the branch of a `jnp.where` that is not taken."
+    ),
+    Status.NO_MODE: (
+        "The search for the random effects did not converge. Start nearer the data, or tighten `rtol` and `atol`."
+    ),
+}
+
+
+class Report(NamedTuple):
+    """A status, with the record and the time that the solve had reached."""
+
+    status: Array
+    record: Array
+    time: Array
+
+    def then(self, later: "Report") -> "Report":
+        """This report if it is a failure, otherwise the later one."""
+        return Report(*(jnp.where(self.status != Status.SUCCESS, a, b) for a, b in zip(self, later, strict=True)))
+
+    def unless(self, failed: ArrayLike, status: Status) -> "Report":
+        return self._replace(status=flag(self.status, failed, status))
+
+
+def code(status: Status) -> Array:
+    return jnp.asarray(int(status), jnp.int32)
+
+
+def flag(current: Array, failed: ArrayLike, status: Status | Array) -> Array:
+    """Set `status` where `failed`, without hiding an earlier failure."""
+    new = code(status) if isinstance(status, Status) else status
+    return jnp.where((current == 0) & failed, new, current)
+
+
+def poisoned(failed: Array, tree: T) -> T:
+    """Make values and all their derivatives NaN where `failed`, which spans the leading axes of every leaf."""
+    factor = jnp.where(failed, jnp.nan, 1.0)
+    return jax.tree.map(lambda x: x * jnp.expand_dims(factor, tuple(range(factor.ndim, jnp.ndim(x)))), tree)
+
+
+@jax.custom_batching.custom_vmap
+def _any_anywhere(failed: Array) -> Array:
+    """`any`, across every enclosing `vmap` too, so that a `cond` on it stays a `cond`."""
+    return jnp.any(failed)
+
+
+_any_anywhere.def_vmap(lambda size, mapped, failed: (_any_anywhere(failed), False))
+
+
+def enforce(result: T, status: Array, describe: Callable[[Any], str], evidence: Any) -> T:
+    """Raise `SolveError(describe(evidence))` if any status is a failure; under `jit`, when the program runs."""
+
+    def check(status: Any, evidence: Any) -> np.ndarray:
+        if np.any(np.asarray(status) != 0):
+            raise SolveError(describe(jax.tree.map(np.asarray, evidence)))
+        return np.ones((), np.float32)
+
+    if not is_traced((status, evidence)):
+        check(status, evidence)
+        return result
+    one = jnp.ones((), jnp.float32)
+    evidence = frozen(evidence)
+    gate = lax.cond(
+        _any_anywhere(status != 0),
+        lambda: jax.pure_callback(check, one, status, evidence, vmap_method="sequential"),
+        lambda: one,
+    )
+    # As a factor the check is part of every derivative too, so the compiler cannot drop it with an unused value.
+    return jax.tree.map(lambda x: x * gate.astype(x.dtype), result)

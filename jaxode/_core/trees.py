@@ -1,0 +1,92 @@
+"""Small operations on pytrees, in forms that XLA keeps inside a compiled loop."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike
+
+T = TypeVar("T")
+
+
+def frozen(tree: T) -> T:
+    """The same values without derivatives."""
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if eqx.is_inexact_array(x) else x, tree)
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def add(a: T, b: T) -> T:
+    return jax.tree.map(jnp.add, a, b)
+
+
+def zeros_like(tree: T) -> T:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def buffer(row: T, length: int) -> T:
+    """Zeros with room for `length` rows like `row`."""
+    return jax.tree.map(lambda x: jnp.zeros((length, *jnp.shape(x)), jnp.result_type(x)), row)
+
+
+def read(rows: T, index: ArrayLike) -> T:
+    """Row `index` of every leaf; the last row if `index` lies past it."""
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), rows)  # pyright: ignore[reportArgumentType]
+
+
+def write(rows: T, index: ArrayLike, row: T) -> T:
+    return jax.tree.map(
+        lambda x, value: lax.dynamic_update_index_in_dim(
+            x, jnp.asarray(value, x.dtype), index, 0, allow_negative_indices=False
+        ),
+        rows,
+        row,
+    )
+
+
+def accumulate(rows: T, index: ArrayLike, row: T) -> T:
+    return write(rows, index, add(read(rows, index), row))
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def focus(tree: T, positions: Sequence[int]) -> tuple[list[Any], Callable[[Sequence[Any]], T]]:
+    """The leaves at `positions`, and a function that rebuilds the tree with others in their place."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def rebuild(values: Sequence[Any]) -> T:
+        replaced = dict(zip(positions, values, strict=True))
+        return structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    return [leaves[i] for i in positions], rebuild
+
+
+def ravel(tree: T, positions: Sequence[int]) -> tuple[Array, Callable[[Array], T]]:
+    """Like `focus`, with the leaves joined into one vector."""
+    leaves, rebuild = focus(tree, positions)
+    return join(leaves), lambda vector: rebuild(split(vector, leaves))
+
+
+def join(leaves: Sequence[ArrayLike]) -> Array:
+    return jnp.concatenate([jnp.ravel(x) for x in leaves]) if leaves else jnp.zeros(0)
+
+
+def split(vector: Array, like: Sequence[Any]) -> list[Array]:
+    """Undo `join`. Slices, unlike `jnp.split`, leave the pieces independent of each other in the jaxpr."""
+    ends = np.cumsum([np.prod(jnp.shape(x), dtype=int) for x in like])
+    return [
+        lax.slice_in_dim(vector, int(end - jnp.size(x)), int(end)).reshape(jnp.shape(x)).astype(jnp.result_type(x))
+        for x, end in zip(like, ends, strict=True)
+    ]
+
+
+def float_positions(tree: Any) -> tuple[int, ...]:
+    return tuple(i for i, leaf in enumerate(jax.tree.leaves(tree)) if eqx.is_inexact_array(leaf))

@@ -1,0 +1,1 @@
+"""Optimisers, fits and their uncertainty."""

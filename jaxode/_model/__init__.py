@@ -1,0 +1,1 @@
+"""What users declare: models, parameters, events, distributions, populations and data."""

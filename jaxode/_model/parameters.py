@@ -1,0 +1,119 @@
+"""Declaring parameters, and finding them again in a model."""
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+T = TypeVar("T")
+_KEY = "jaxode"
+
+
+class Declaration(NamedTuple):
+    lower: Any = -math.inf
+    upper: Any = math.inf
+    fixed: bool = False
+
+
+def as_float(value: Any) -> Array:
+    """`value` as an array of the default float type."""
+    if isinstance(value, dataclasses.Field):
+        raise TypeError(
+            "`param` declares a field in a class body. Give the constructor a plain value; to fix or bound a "
+            "parameter in one fit, use `fit(..., fixed=[name], bounds={name: (lower, upper)})`."
+        )
+    return jnp.asarray(value, dtype=float)
+
+
+def param(
+    default: Any = dataclasses.MISSING,
+    *,
+    lower: ArrayLike | None = None,
+    upper: ArrayLike | None = None,
+    fixed: bool = False,
+) -> Any:
+    """Declare a field of a `Model` or a `Population` as a parameter.
+
+    Values are on the natural scale, and become float arrays. Bounds and `fixed` concern `fit` and `vary` only:
+    `jax.grad` gives the true derivative by a fixed parameter too.
+
+    Args:
+        default: A number or an array. Without it, the constructor needs a value.
+        lower: The smallest value allowed.
+        upper: The largest value allowed.
+        fixed: Whether `fit` leaves the value as it is.
+    """
+    declaration = Declaration(-math.inf if lower is None else lower, math.inf if upper is None else upper, fixed)
+    if not np.all(np.less(declaration.lower, declaration.upper)):
+        raise ValueError(f"A parameter's lower bound ({lower}) must lie below its upper bound ({upper}).")
+    is_plain = default is dataclasses.MISSING or isinstance(default, int | float)
+    initial: dict[str, Any] = {"default": default} if is_plain else {"default_factory": lambda: default}
+    return eqx.field(converter=as_float, metadata={_KEY: declaration}, **initial)
+
+
+def unpack(value: Any) -> tuple[Any, Declaration]:
+    """The value and the declaration of something that is either a `param(...)` or a plain value."""
+    if not isinstance(value, dataclasses.Field):
+        return value, Declaration()
+    factory = value.default_factory
+    return value.default if factory is dataclasses.MISSING else factory(), value.metadata[_KEY]
+
+
+class Leaf(NamedTuple):
+    """A parameter: a float array somewhere in a model."""
+
+    name: str
+    position: int  # among the leaves of the flattened model
+    value: Any
+    declaration: Declaration
+    owner: Any  # the module or container that holds it
+
+    def labels(self) -> list[str]:
+        """A name for each element."""
+        if hasattr(self.owner, "element_names"):
+            return self.owner.element_names(self.name)
+        shape = np.shape(self.value)
+        return [f"{self.name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)] if shape else [self.name]
+
+
+def _walk(tree: Any) -> Iterator[tuple[str, Any, Declaration | None, Any]]:
+    for path, value in jax.tree.leaves_with_path(tree):
+        node, owner, name, declaration = tree, tree, "", None
+        for key in path:
+            owner = node
+            if isinstance(key, jax.tree_util.GetAttrKey):
+                field = getattr(node, "__dataclass_fields__", {}).get(key.name)
+                metadata = field.metadata if field else {}
+                node, declaration = getattr(node, key.name), metadata.get(_KEY)
+                name += "" if metadata.get("unnamed") else f".{key.name}"
+            elif isinstance(key, jax.tree_util.SequenceKey):
+                node, name = node[key.idx], f"{name}[{key.idx}]"
+            else:
+                node = node[key.key] if isinstance(key, jax.tree_util.DictKey) else None
+                name += f".{key.key}"
+        yield name.lstrip("."), value, declaration, owner
+
+
+def parameters(tree: Any) -> list[Leaf]:
+    """All float arrays of a model, with their names and what `param` declared of them."""
+    return [
+        Leaf(name, position, value, declaration or Declaration(), owner)
+        for position, (name, value, declaration, owner) in enumerate(_walk(tree))
+        if eqx.is_inexact_array(value)
+    ]
+
+
+def with_array_parameters(tree: T) -> T:
+    """Restore arrays in `param` fields where `eqx.tree_at`, which skips the constructor, has put Python numbers."""
+    leaves, structure = jax.tree.flatten(tree)
+    if not any(isinstance(leaf, int | float) for leaf in leaves):
+        return tree
+    return structure.unflatten(
+        [as_float(value) if declaration else value for _, value, declaration, _ in _walk(tree)]
+    )

@@ -1,0 +1,1 @@
+"""Conditional modes, marginal likelihoods, and the functions that map over subjects."""

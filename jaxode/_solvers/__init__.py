@@ -1,0 +1,1 @@
+"""Solver classes for diffrax, and the linear algebra that they need."""

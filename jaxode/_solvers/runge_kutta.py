@@ -1,0 +1,70 @@
+"""Explicit Runge-Kutta methods whose stages are one loop, which compiles much sooner than unrolled stages."""
+
+import functools
+from typing import Any, ClassVar, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._core.autodiff import contract
+from .._core.trees import add, buffer, read, write
+
+
+class _Tableau(NamedTuple):
+    weights: np.ndarray  # of the earlier stages, one row for each stage
+    times: np.ndarray
+    solution: np.ndarray
+    error: np.ndarray | None
+
+
+@functools.cache
+def _tableau(method: type[diffrax.AbstractERK]) -> _Tableau:
+    source: Any = method.tableau
+    weights = np.zeros((source.num_stages,) * 2)
+    for stage, row in enumerate(source.a_lower, start=1):
+        weights[stage, :stage] = row
+    error = source.b_error if issubclass(method, diffrax.AbstractAdaptiveSolver) else None
+    return _Tableau(weights, np.append(source.c1, source.c), source.b_sol, error)
+
+
+class RungeKutta(diffrax.AbstractAdaptiveSolver):
+    """The tableau of one of diffrax's explicit methods, in a step that keeps no state."""
+
+    method: type[diffrax.AbstractERK] = eqx.field(static=True)
+
+    term_structure: ClassVar = diffrax.AbstractTerm
+
+    @property
+    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.method.interpolation_cls
+
+    def order(self, terms: Any) -> int | None:
+        return self.method().order(terms)  # pyright: ignore[reportAbstractUsage]
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
+        return None
+
+    def func(self, terms: Any, t0: Any, y0: Any, args: Any) -> Any:
+        return terms.vf(t0, y0, args)
+
+    def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: None, made_jump: Any) -> Any:
+        tableau, control = _tableau(self.method), terms.contr(t0, t1)
+
+        def stage(i: Array, increments: Any) -> Any:
+            y = add(y0, contract(read(jnp.asarray(tableau.weights), i), increments))
+            t = t0 + read(jnp.asarray(tableau.times), i) * (t1 - t0)
+            return write(increments, i, terms.vf_prod(t, y, args, control))
+
+        increments = lax.fori_loop(0, len(tableau.times), stage, buffer(y0, len(tableau.times)))
+        y1 = add(y0, contract(jnp.asarray(tableau.solution), increments))
+        error = None if tableau.error is None else contract(jnp.asarray(tableau.error), increments)
+        return y1, error, {"y0": y0, "y1": y1, "k": increments}, None, diffrax.RESULTS.successful
+
+
+def Tsit5() -> RungeKutta:
+    """Tsitouras's explicit method of order 5, as a diffrax solver. Not for stiff models."""
+    return RungeKutta(diffrax.Tsit5)

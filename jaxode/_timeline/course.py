@@ -1,0 +1,68 @@
+"""A subject's model along its records: covariates may change it from one to the next."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from .._core.dependence import dependence, used_positions
+from .._core.trees import focus, read
+from .._model.data import Records
+from .._model.layout import Layout
+from .._model.model import Model
+from .._model.population import Target, covariate_lookup, effect_count, individual
+
+
+class Course(eqx.Module):
+    """A model in which the leaves at the positions `varying` have one value for each record."""
+
+    model: Model
+    varying: tuple[int, ...] = eqx.field(static=True, default=())
+
+    def at(self, record: ArrayLike) -> Model:
+        values, rebuild = focus(self.model, self.varying)
+        return rebuild(read(values, record))
+
+    def map(self, function: Callable[..., Any], *columns: Any) -> Any:
+        """Apply `function(model, *row)` to every record."""
+        values, rebuild = focus(self.model, self.varying)
+        return jax.vmap(lambda values, row: function(rebuild(values), *row))(values, columns)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.at(0).initial())
+
+
+def course_of(target: Target, eta: Float[Array, " effects"], records: Records) -> Course:
+    first = covariate_lookup({name: column[0] for name, column in records.covariates.items()})
+    model = individual(target, eta, first)
+    changing = {name: records.covariates[name] for name in sorted(first.used & records.features.varying)}
+    if not changing:
+        return Course(model)
+
+    def at(values: dict[str, Array]) -> Model:
+        return individual(target, eta, covariate_lookup({**first, **values}))
+
+    varying = tuple(i for i, sources in enumerate(dependence(at, read(changing, 0))) if sources)
+    return Course(focus(model, varying)[1](jax.vmap(lambda row: focus(at(row), varying)[0])(changing)), varying)
+
+
+def used_covariates(target: Target, records: Records) -> set[str]:
+    lookup = covariate_lookup(dict.fromkeys(records.covariates, jnp.ones(())))
+    eqx.filter_eval_shape(lambda target: individual(target, jnp.zeros(effect_count(target)), lookup), target)
+    return lookup.used
+
+
+def dynamic_positions(argument: Any, course: Callable[[Any], Course]) -> tuple[int, ...]:
+    """The leaves of `argument` on which the states of `course(argument)` may depend. Those of the noise drop out."""
+
+    def dynamics(argument: Any) -> Any:
+        model = course(argument).at(0)
+        layout = Layout.of(model.initial())
+        y = layout.flatten(model.initial(), "initial")
+        return y, model.rhs(jnp.zeros(()), layout.unflatten(y)), model.events(), list(model.routes().values())
+
+    return used_positions(dynamics, argument)

@@ -1,0 +1,94 @@
+"""Doses from records and from `Dose` objects in one table, and what a model's routes make of them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.trees import is_traced
+from .._model.data import Records
+from .._model.events import AnyEvent, Dose, Route
+from .._model.layout import Layout
+from .._model.model import Model
+
+# What the pace of a dose is given by. The negative codes are NONMEM's values of RATE.
+BOLUS, RATE, DURATION, MODELLED_RATE, MODELLED_DURATION = 0, 1, 2, -1, -2
+
+
+class Doses(NamedTuple):
+    time: Float[Array, " doses"]
+    state: Int[Array, " doses"]
+    amount: Float[Array, " doses"]
+    mode: Int[Array, " doses"]
+    extent: Float[Array, " doses"]  # the rate or the duration
+
+
+class Delivery(NamedTuple):
+    """A dose as it arrives: a bolus, or an inflow for some time."""
+
+    lag: Array
+    bolus: Array
+    inflow: Array
+    duration: Array
+    infused: Bool[Array, "..."]
+    valid: Bool[Array, "..."]
+
+
+def recorded_doses(records: Records) -> Doses:
+    mode = jnp.where(records.rate > 0, RATE, records.rate).astype(jnp.int32)
+    return Doses(records.time, records.compartment - 1, records.amount, mode, records.rate)
+
+
+def columns(rows: Sequence[Sequence[Any]]) -> list[Any]:
+    """Join rows of numbers or vectors into columns. Plain values join on the host, and add nothing to the program."""
+    shapes = [np.broadcast_shapes((1,), *(np.shape(_array(value)) for value in row)) for row in rows]
+    joined = []
+    for values in zip(*rows, strict=True):
+        xp: Any = jnp if is_traced(values) else np
+        parts = [xp.broadcast_to(_array(value), shape).reshape(-1) for value, shape in zip(values, shapes, strict=True)]
+        joined.append(xp.concatenate(parts))
+    return joined
+
+
+def _array(value: Any) -> Any:
+    return jnp.asarray(value) if is_traced(value) else np.asarray(value)
+
+
+def dose_row(dose: Dose) -> tuple[Any, ...]:
+    """Time, amount, mode and extent."""
+    if dose.rate is not None:
+        return dose.time, dose.amount, RATE, dose.rate
+    if dose.duration is not None:
+        return dose.time, dose.amount, DURATION, dose.duration
+    return dose.time, dose.amount, BOLUS, 0.0
+
+
+def is_infusion(event: AnyEvent) -> bool:
+    return isinstance(event, Dose) and (event.rate is not None or event.duration is not None)
+
+
+def has_lag(model: Model) -> bool:
+    return any(not isinstance(route.lag, int | float) or route.lag != 0 for route in model.routes().values())
+
+
+def deliver(model: Model, layout: Layout, dose: Doses) -> Delivery:
+    """Apply the route of its state to one dose."""
+    lag, fraction, extent, known = jnp.zeros(()), jnp.ones(()), dose.extent, dose.mode >= 0
+    for state, route in model.routes().items():
+        if not isinstance(route, Route):
+            raise TypeError(f"`routes` must give a `jaxode.Route` for {state!r}, not {route!r}.")
+        here = dose.state == layout.index(state)
+        lag, fraction = jnp.where(here, route.lag, lag), jnp.where(here, route.bioavailability, fraction)
+        for mode, value in [(MODELLED_RATE, route.rate), (MODELLED_DURATION, route.duration)]:
+            if value is not None:
+                asked = here & (dose.mode == mode)
+                extent, known = jnp.where(asked, value, extent), known | asked
+    amount, by_rate = fraction * dose.amount, jnp.abs(dose.mode) == RATE
+    infused = (dose.mode != BOLUS) & (extent != 0)
+    extent = jnp.where(infused, extent, 1.0)
+    duration = jnp.where(infused, jnp.where(by_rate, amount / extent, extent), 0.0)
+    inflow = jnp.where(infused, jnp.where(by_rate, extent, amount / extent), 0.0)
+    valid = known & (lag >= 0) & (extent > 0) & (duration >= 0) & jnp.isfinite(amount)
+    return Delivery(lag, jnp.where(infused, 0.0, amount), inflow, duration, infused, valid)
