@@ -1,5 +1,19 @@
-from . import _setup
-_setup.configure()
+"""Exact derivatives of likelihoods of ODE models, and fits to single data sets and to populations."""
+
+from ._setup import configure as _configure
+
+_configure()
+
+from ._core.status import SolveError, Status
+from ._formats.read import read_data
+from ._model.data import Data
+from ._model.distributions import Laplace, LogNormal, MultivariateNormal, Normal, Poisson, StudentT
+from ._model.events import Dose, Event, Route
 from ._model.model import Model
+from ._model.omega import Omega
 from ._model.parameters import param
-from ._model.distributions import Normal
+from ._model.population import Population, vary
+from ._population.nll import nll
+from ._population.predict import predict, simulate
+from ._solvers.runge_kutta import Dopri8, Tsit5
+from ._timeline.solve import Sensitivities, Solution, sensitivities, solve

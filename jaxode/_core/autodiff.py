@@ -15,7 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from .multilinear import Leaves, push_forward
-from .trees import focus, frozen, join, ravel, split
+from .trees import focus, frozen, join, ravel
 
 T = TypeVar("T")
 Positions = tuple[int, ...]
@@ -160,10 +160,11 @@ def implicit(
     return with_rule(lambda pair: (pair[1], None), rule, (argument, frozen(root)))[0]
 
 
-def unflatten_gradient(vector: Array, argument: Any, positions: Positions) -> Leaves:
-    """Cut a gradient with respect to `ravel(argument, positions)` into leaves."""
-    return split(vector, focus(argument, positions)[0])
-
-
 def size_of(argument: Any, positions: Sequence[int]) -> int:
     return int(sum(np.size(leaf) for leaf in focus(argument, positions)[0]))
+
+
+def is_moving(tree: Any) -> Array:
+    """Whether any leaf of `tree` is being differentiated."""
+    no, yes = jnp.asarray(False), jnp.asarray(True)
+    return with_rule(lambda _: ((), no), lambda *_: ((), (), yes), tree)[1]

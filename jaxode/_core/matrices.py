@@ -36,3 +36,15 @@ def _invert_positive_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tup
     inverse, log_determinant = invert_positive(*primals)
     (change,) = tangents
     return (inverse, log_determinant), (-product(product(inverse, change), inverse), jnp.sum(inverse * change))
+
+
+def cholesky(matrix: Matrix) -> Matrix:
+    """The lower triangular root of a positive definite matrix."""
+    index = jnp.arange(len(matrix))
+
+    def eliminate(rest: Matrix, k: Array) -> tuple[Matrix, Array]:
+        row = read(rest, k)
+        column = jnp.where(index >= k, row, 0.0) * lax.rsqrt(read(row, k))
+        return rest - column[:, None] * column[None], column
+
+    return lax.scan(eliminate, matrix, index)[1].T

@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from .loops import anywhere
 from .trees import frozen, is_traced
 
 T = TypeVar("T")
@@ -32,6 +33,7 @@ class Status(enum.IntEnum):
     BAD_LIKELIHOOD = 7
     BAD_DERIVATIVE = 8
     NO_MODE = 9
+    STATE_LOST = 10
 
     @property
     def message(self) -> str:
@@ -72,6 +74,10 @@ _MESSAGES = {
     Status.NO_MODE: (
         "The search for the random effects did not converge. Start nearer the data, or tighten `rtol` and `atol`."
     ),
+    Status.STATE_LOST: (
+        "Solved backwards, the state parted from the one solved forwards, so `backsolve` would give a wrong gradient. "
+        'This is usual for models that decay. Use derivative="tape" or "adjoint".'
+    ),
 }
 
 
@@ -90,6 +96,10 @@ class Report(NamedTuple):
         return self._replace(status=flag(self.status, failed, status))
 
 
+def success(time: ArrayLike = 0.0) -> Report:
+    return Report(code(Status.SUCCESS), jnp.asarray(-1, jnp.int32), frozen(jnp.asarray(time, float)))
+
+
 def code(status: Status) -> Array:
     return jnp.asarray(int(status), jnp.int32)
 
@@ -106,15 +116,6 @@ def poisoned(failed: Array, tree: T) -> T:
     return jax.tree.map(lambda x: x * jnp.expand_dims(factor, tuple(range(factor.ndim, jnp.ndim(x)))), tree)
 
 
-@jax.custom_batching.custom_vmap
-def _any_anywhere(failed: Array) -> Array:
-    """`any`, across every enclosing `vmap` too, so that a `cond` on it stays a `cond`."""
-    return jnp.any(failed)
-
-
-_any_anywhere.def_vmap(lambda size, mapped, failed: (_any_anywhere(failed), False))
-
-
 def enforce(result: T, status: Array, describe: Callable[[Any], str], evidence: Any) -> T:
     """Raise `SolveError(describe(evidence))` if any status is a failure; under `jit`, when the program runs."""
 
@@ -123,13 +124,13 @@ def enforce(result: T, status: Array, describe: Callable[[Any], str], evidence: 
             raise SolveError(describe(jax.tree.map(np.asarray, evidence)))
         return np.ones((), np.float32)
 
+    evidence = frozen(evidence)
     if not is_traced((status, evidence)):
         check(status, evidence)
         return result
     one = jnp.ones((), jnp.float32)
-    evidence = frozen(evidence)
     gate = lax.cond(
-        _any_anywhere(status != 0),
+        anywhere(status != 0),
         lambda: jax.pure_callback(check, one, status, evidence, vmap_method="sequential"),
         lambda: one,
     )

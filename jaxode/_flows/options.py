@@ -12,9 +12,19 @@ from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._core.trees import is_traced
-from .._solvers.runge_kutta import Tsit5
+from .._solvers.choice import NAMED, prepared
 
-DERIVATIVES = ("auto", "tangent")
+# For each method, the one that serves in forward mode.
+FORWARD_TWINS = {
+    "auto": "tangent",
+    "tangent": "tangent",
+    "tape": "tangent",
+    "sensitivity": "sensitivity",
+    "adjoint": "tangent",
+    "forward": "forward",
+    "reverse": "forward",
+    "backsolve": "forward",
+}
 
 
 class SolveOptions(TypedDict, total=False):
@@ -26,22 +36,33 @@ class SolveOptions(TypedDict, total=False):
     atol: ArrayLike
     max_steps: int
     throw: bool
+    controller: diffrax.AbstractStepSizeController | None
+    dt0: ArrayLike | None
     batching: Literal["auto", "map", "vmap"]
 
 
 class Options(eqx.Module):
     """`SolveOptions`, checked and complete. Tolerances are arrays, so that new ones never recompile."""
 
-    solver: diffrax.AbstractSolver
+    solvers: tuple[diffrax.AbstractSolver, ...]
+    controller: diffrax.AbstractStepSizeController | None
+    dt0: Array | None
     rtol: Array
     atol: Array
     derivative: str = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     batching: str = eqx.field(static=True)
+    throw: bool = eqx.field(static=True)
     reversible: bool = eqx.field(static=True, default=False)  # whether JAX is to differentiate in reverse mode
+    sees_tangents: bool = eqx.field(static=True, default=False)  # see `sensitivity.py`
+    ledger: Array | None = None  # see `pullback.py`
 
     def replace(self, **changes: Any) -> "Options":
         return dataclasses.replace(self, **changes)
+
+    @property
+    def uses_diffrax(self) -> bool:
+        return FORWARD_TWINS[self.derivative] == "forward"
 
 
 def choice(name: str, value: Any, allowed: Any) -> str:
@@ -50,7 +71,7 @@ def choice(name: str, value: Any, allowed: Any) -> str:
     return value
 
 
-def _tolerance(name: str, value: Any) -> Any:
+def _positive(name: str, value: Any) -> Any:
     if is_traced(value):
         return lax.stop_gradient(value)
     value = np.asarray(value, float)
@@ -59,29 +80,46 @@ def _tolerance(name: str, value: Any) -> Any:
     return value
 
 
-def _solver(solver: Any) -> diffrax.AbstractSolver:
-    if isinstance(solver, diffrax.AbstractSolver):
-        return solver
-    choice("solver", solver, ("auto", "tsit5"))
-    return Tsit5()
+def _controller(given: SolveOptions, solver: diffrax.AbstractSolver) -> Any:
+    controller, has_step = given.get("controller"), given.get("dt0") is not None
+    if controller is not None and not isinstance(controller, diffrax.AbstractStepSizeController):
+        raise TypeError(f"`controller` must be a diffrax step-size controller, not {controller!r}.")
+    if isinstance(controller, diffrax.StepTo):
+        raise ValueError(
+            "`StepTo` cannot serve, because a solve stops at every record. Use `ConstantStepSize()` with `dt0`, or "
+            "`ClipStepSizeController(..., step_ts=...)`."
+        )
+    estimates = isinstance(getattr(solver, "method", lambda: solver)(), diffrax.AbstractAdaptiveSolver)
+    if controller is None and not estimates:
+        controller = diffrax.ConstantStepSize()
+    if isinstance(controller, diffrax.ConstantStepSize) and not has_step:
+        raise ValueError("Constant steps, and solvers without an error estimate, need the step size: give `dt0`.")
+    return controller
 
 
-def resolve(given: SolveOptions) -> tuple[Options, bool]:
-    """The options with their defaults filled in, and `throw`."""
+def resolve(given: SolveOptions) -> Options:
+    """The options with their defaults filled in."""
     for name in given.keys() - SolveOptions.__annotations__.keys():
         close = difflib.get_close_matches(name, SolveOptions.__annotations__, 1)
         hint = f"Did you mean `{close[0]}`?" if close else f"The options: {', '.join(SolveOptions.__annotations__)}."
         raise TypeError(f"There is no option `{name}`. {hint}")
-    max_steps = given.get("max_steps", 100_000)
+    max_steps, dt0 = given.get("max_steps", 100_000), given.get("dt0")
     if not isinstance(max_steps, int | np.integer) or max_steps < 1:
         raise ValueError(f"`max_steps` must be a positive integer, not {max_steps!r}.")
+    solver = given.get("solver", "auto")
+    solvers = (solver,) if isinstance(solver, diffrax.AbstractSolver) else NAMED[choice("solver", solver, NAMED)]
+    controller = _controller(given, solvers[0])
+    rtol = _positive("rtol", given.get("rtol", getattr(controller, "rtol", 1e-7)))
+    atol = _positive("atol", given.get("atol", getattr(controller, "atol", 1e-9)))
     batching = choice("batching", given.get("batching", "auto"), ("auto", "map", "vmap"))
-    options = Options(
-        solver=_solver(given.get("solver", "auto")),
-        rtol=_tolerance("rtol", given.get("rtol", 1e-7)),
-        atol=_tolerance("atol", given.get("atol", 1e-9)),
-        derivative=choice("derivative", given.get("derivative", "auto"), DERIVATIVES),
+    return Options(
+        solvers=tuple(prepared(solver, rtol, atol) for solver in solvers),
+        controller=controller,
+        dt0=None if dt0 is None else _positive("dt0", dt0),
+        rtol=rtol,
+        atol=atol,
+        derivative=choice("derivative", given.get("derivative", "auto"), FORWARD_TWINS),
         max_steps=min(int(max_steps), np.iinfo(np.int32).max),
         batching=batching if batching != "auto" else "map" if jax.default_backend() == "cpu" else "vmap",
+        throw=bool(given.get("throw", True)),
     )
-    return options, given.get("throw", True)

@@ -1,6 +1,5 @@
-"""Dosing and observation records, as a pytree."""
+"""A data set: the records of all subjects, as a pytree."""
 
-import dataclasses
 import json
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -9,62 +8,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt8
+from jaxtyping import Array, ArrayLike, Float, Int, UInt8
 
 from .._core.trees import is_traced
+from .parameters import as_float
+from .records import Features, Records, Subject
 
 if TYPE_CHECKING:
     import pandas as pd
 
-
-@dataclasses.dataclass(frozen=True)
-class Features:
-    """What the records use. A program is compiled for these alone, so that it pays for nothing else."""
-
-    doses: bool = False
-    infusions: bool = False
-    varying: frozenset[str] = frozenset()  # covariates that change within a subject
-    incomplete: frozenset[str] = frozenset()  # covariates with missing values
-
-
-class Records(eqx.Module):
-    """Columns of equal length: of a whole table, sorted by subject, or of one subject."""
-
-    time: Float[Array, " rows"]
-    values: Any  # an array or a dict of arrays, with NaN where nothing was observed
-    is_dose: Bool[Array, " rows"]
-    amount: Float[Array, " rows"]
-    rate: Float[Array, " rows"]
-    compartment: Int[Array, " rows"]  # from 1
-    line: Int[Array, " rows"]  # where the record stood in its source
-    covariates: dict[str, Float[Array, " rows"]]
-    features: Features = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, time: Any, values: Any, features: Features, **columns: Any) -> "Records":
-        """Observations, unless `columns` say more."""
-        rows = len(time)
-        defaults = {
-            "is_dose": np.zeros(rows, bool),
-            "amount": np.zeros(rows),
-            "rate": np.zeros(rows),
-            "compartment": np.ones(rows, np.int32),
-            "line": np.arange(1, rows + 1, dtype=np.int32),
-            "covariates": {},
-        }
-        return cls(time=time, values=values, features=features, **(defaults | columns))
-
-
-class Subject(eqx.Module):
-    """One subject's records, padded to a common length by repeating the last."""
-
-    records: Records
-    count: Int[Array, ""]
-    t0: Float[Array, ""]
-
-    @property
-    def present(self) -> Bool[Array, " rows"]:
-        return jnp.arange(len(self.records.time)) < self.count
+_NOTE_BYTES = 1024
 
 
 class Data(eqx.Module):
@@ -78,14 +31,14 @@ class Data(eqx.Module):
     _start: Int[Array, " subjects"]
     _count: Int[Array, " subjects"]
     _t0: Float[Array, " subjects"]
-    _ids: UInt8[Array, "subjects bytes"]  # as text, so that IDs of any kind are leaves and not part of the structure
     _file_order: Int[Array, " records"]
+    # Text is held as bytes, so that it is a leaf and not part of the structure.
+    _ids: UInt8[Array, "subjects bytes"]
+    _notes: UInt8[Array, " bytes"]
     _longest: int = eqx.field(static=True)
 
     @classmethod
-    def from_arrays(
-        cls, ts: ArrayLike | Sequence[float], values: Any, *, t0: ArrayLike = 0.0
-    ) -> "Data":
+    def from_arrays(cls, ts: ArrayLike | Sequence[float], values: Any, *, t0: ArrayLike = 0.0) -> "Data":
         """Observations of one subject.
 
         Args:
@@ -93,16 +46,16 @@ class Data(eqx.Module):
             values: An array with time as its first axis, or a dict of them by endpoint. NaN marks a missing value.
             t0: The time of the model's initial state.
         """
-        ts = jnp.asarray(ts, dtype=float)
         named = isinstance(values, Mapping)
-        values = {k: jnp.asarray(v, dtype=float) for k, v in values.items()} if named else jnp.asarray(values, float)
-        check_times(ts, t0)
+        values = {name: as_float(column) for name, column in values.items()} if named else as_float(values)
+        subject = subject_from(ts, t0, values)
         for name, column in values.items() if isinstance(values, dict) else [("values", values)]:
-            if column.shape[:1] != ts.shape:
+            if column.shape[:1] != subject.records.time.shape:
                 raise ValueError(
-                    f"{name!r} has shape {column.shape}, but there are {len(ts)} times. Put time on the first axis."
+                    f"{name!r} has shape {column.shape}, but there are {len(subject.records.time)} times. "
+                    "Put time on the first axis."
                 )
-        return assemble(Records.of(ts, values, Features()), [len(ts)], [1], jnp.reshape(jnp.asarray(t0, float), 1))
+        return assemble(subject.records, [len(subject.records.time)], [1], subject.t0[None])
 
     @property
     def ids(self) -> list[Any]:
@@ -119,20 +72,13 @@ class Data(eqx.Module):
         return jax.tree.map(lambda column: column[self._file_order], self._records.values)
 
     def to_frame(self) -> "pd.DataFrame":
-        """The records as they were understood."""
+        """The records as they were understood. Each additional dose that matters has a row, so there is no ADDL."""
         import pandas as pd
 
         records = jax.tree.map(np.asarray, self._records)
-        columns = {"ID": np.repeat(pd.Index(self.ids), self._count), "TIME": records.time}
-        columns["EVID"] = records.is_dose.astype(int)
-        if records.features.doses:
-            columns |= {"AMT": records.amount, "RATE": records.rate, "CMT": records.compartment}
-        for name, values in records.values.items() if isinstance(records.values, dict) else [("DV", records.values)]:
-            for index in np.ndindex(values.shape[1:]):
-                columns[f"{name}{list(index) if index else ''}"] = values[:, *index]
-        frame = pd.DataFrame(records.covariates | columns)
-        names = [*columns, *(name for name in records.covariates if name not in columns)]
-        return frame[names].iloc[np.asarray(self._file_order)].reset_index(drop=True)  # pyright: ignore
+        columns = {"ID": np.repeat(pd.Index(self.ids), np.asarray(self._count)), **_columns(records)}
+        frame = pd.DataFrame(columns | {k: v for k, v in covariate_columns(records).items() if k not in columns})
+        return frame.iloc[np.argsort(_anchors(self), kind="stable")].reset_index(drop=True)
 
     def __repr__(self) -> str:
         if not isinstance(self._count, jax.Array | np.ndarray) or is_traced(self) or self._count.ndim != 1:
@@ -141,66 +87,128 @@ class Data(eqx.Module):
         counts = [
             counted(len(self._count), "subject"),
             counted(len(self._file_order), "record"),
-            counted(int(np.sum(records.is_dose)), "dose"),
-            counted(int(observation_count(self)), "observation"),
+            counted(0 if records.dosing is None else int(np.sum(np.asarray(records.dosing.given))), "dose"),
+            counted(observation_count(self), "observation"),
         ]
-        names = [name + " (varies)" * (name in records.features.varying) for name in records.covariates]
-        return f"Data: {', '.join(counts)}" + (f"\nCovariates: {', '.join(names)}" if names else "")
+        if records.censoring is not None:
+            counts[-1] += f" ({np.count_nonzero(np.asarray(records.censoring.side)):,} censored)"
+        lines = [f"Data: {', '.join(counts)}"]
+        if len(records.features.endpoints) > 1:
+            lines.append(f"Endpoints by {records.features.endpoint_column}: {_listed(records.features.endpoints)}")
+        if records.covariates:
+            lines.append(f"Covariates: {_listed(_described(name, records.features) for name in records.covariates)}")
+        return "\n".join([*lines, *_decode(np.asarray(self._notes)).splitlines()])
+
+
+def _listed(items: Any) -> str:
+    return ", ".join(map(str, items))
+
+
+def _described(name: str, features: Features) -> str:
+    kinds = {"text": dict(features.categories), "varies": features.varying, "has gaps": features.incomplete}
+    traits = [trait for trait, names in kinds.items() if name in names]
+    return f"{name} ({_listed(traits)})" if traits else name
+
+
+def _anchors(data: Data) -> np.ndarray:
+    """Each row's place in the file. An additional dose takes that of the row before it."""
+    place = np.full(len(data._records.time), -1)
+    place[np.asarray(data._file_order)] = np.arange(len(data._file_order))
+    return place[np.maximum.accumulate(np.where(place >= 0, np.arange(len(place)), 0))]
+
+
+def _columns(records: Any) -> dict[str, Any]:
+    dosing, features = records.dosing, records.features
+    given = np.zeros(len(records.time), bool) if dosing is None else dosing.given
+    other = np.zeros_like(given) if records.sampled is None else ~records.sampled
+    reset = np.zeros_like(given) if records.reset is None else records.reset
+    columns = {"TIME": records.time, "EVID": np.select([reset, given, other], [3 + given, 1, 2], 0)}
+    labels = None if records.endpoint is None else np.array(features.endpoints, object)[records.endpoint]
+    if dosing is not None:
+        named = dict(enumerate(features.compartments[::-1], start=-len(features.compartments)))
+        states = np.array([named.get(c, c) for c in dosing.compartment.tolist()], object)
+        states = np.where(given, states, labels) if features.endpoint_column == "CMT" else states
+        columns |= {"AMT": dosing.amount, "RATE": dosing.rate, "CMT": states.tolist()}
+        columns |= {} if dosing.steady is None else {"SS": dosing.steady, "II": dosing.interval}
+    if labels is not None:
+        columns.setdefault(features.endpoint_column, labels.tolist())
+    for name, values in records.values.items() if isinstance(records.values, dict) else [("DV", records.values)]:
+        columns |= {f"{name}{list(i) if i else ''}": values[:, *i] for i in np.ndindex(values.shape[1:])}
+    if records.censoring is not None:
+        columns["CENS"] = records.censoring.side
+        columns |= {} if records.censoring.limit is None else {"LIMIT": records.censoring.limit}
+    return columns
+
+
+def covariate_columns(records: Records) -> dict[str, np.ndarray]:
+    """The covariates on the host, with text as text."""
+    columns = {name: np.asarray(column) for name, column in records.covariates.items()}
+    for name, levels in records.features.categories:
+        columns[name] = np.array([*levels, None], object)[np.nan_to_num(columns[name], nan=-1).astype(int)]
+    return columns
 
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
-def check_times(ts: Array, t0: ArrayLike) -> None:
-    """Refuse bad output times. Traced ones get a status instead, when the program runs."""
-    if ts.ndim != 1 or not ts.size:
-        raise ValueError(f"`ts` must be a vector of one or more times, not an array of shape {ts.shape}.")
-    if is_traced((ts, t0)):
-        return
-    times = np.append(t0, ts)
-    for i in np.flatnonzero(~(np.diff(times) >= 0) | ~np.isfinite(times[1:]))[:1]:
-        earlier = f"ts[{i - 1}]" if i else "t0"
-        raise ValueError(
-            f"ts[{i}] = {times[i + 1]:g} does not follow {earlier} = {times[i]:g}. "
-            "Times must be finite and sorted, and none may lie before `t0`."
-        )
+def subject_from(ts: Any, t0: Any, values: Any) -> Subject:
+    """A subject with observations only. Bad times are refused here or, if traced, get a status when the program runs."""
+    known = [np.asarray(times, float) for times in (t0, ts) if not is_traced(times)]
+    shape = as_float(ts).shape
+    if len(shape) != 1 or not shape[0]:
+        raise ValueError(f"`ts` must be a vector of one or more times, not an array of shape {shape}.")
+    if len(known) == 2:
+        times = np.append(*known)
+        for i in np.flatnonzero(~(times[1:] >= times[:-1]))[:1]:
+            raise ValueError(
+                f"ts[{i}] = {times[i + 1]:g} does not follow {f'ts[{i - 1}]' if i else 't0'} = {times[i]:g}. "
+                "Times must be sorted, and none may lie before `t0`."
+            )
+    features = Features(rests=any(bool(np.isinf(times).any()) for times in known))
+    records = Records(as_float(ts), values, jnp.asarray(np.arange(1, shape[0] + 1, dtype=np.int32)), features)
+    return Subject(records, jnp.asarray(np.int32(shape[0])), as_float(t0))
 
 
-def assemble(records: Records, counts: Any, ids: Sequence[Any], t0: Any, file_order: Any = None) -> Data:
+def assemble(
+    records: Records, counts: Any, ids: Sequence[Any], t0: Any, file_order: Any = None, notes: Sequence[str] = ()
+) -> Data:
     """`Data` from a table that is sorted by subject."""
     counts = np.asarray(counts, np.int32)
     encoded = [json.dumps(identifier).encode() for identifier in ids]
     width = -(-max(map(len, encoded)) // 64) * 64
-    data = Data(
-        records,
-        (np.cumsum(counts) - counts).astype(np.int32),  # pyright: ignore[reportArgumentType]
-        counts,  # pyright: ignore[reportArgumentType]
+    arrays: list[Any] = [
+        (np.cumsum(counts) - counts).astype(np.int32),
+        counts,
         t0,
-        np.array(encoded, f"S{width}").view(np.uint8).reshape(-1, width),  # pyright: ignore[reportArgumentType]
-        np.arange(len(records.time), dtype=np.int32) if file_order is None else file_order.astype(np.int32),  # pyright: ignore
-        int(counts.max()),
-    )
+        np.asarray(np.arange(len(records.time)) if file_order is None else file_order, np.int32),
+        np.array(encoded, f"S{width}").view(np.uint8).reshape(-1, width),
+        np.array(["\n".join(notes).encode()], f"S{_NOTE_BYTES}").view(np.uint8),
+    ]
+    data = Data(records, *arrays, _longest=int(counts.max()))
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), data)
 
 
+def _decode(encoded: np.ndarray) -> str:
+    return encoded.tobytes().rstrip(b"\0").decode(errors="ignore")
+
+
 def decode_id(encoded: np.ndarray) -> Any:
-    return json.loads(encoded.tobytes().rstrip(b"\0"))
+    return json.loads(_decode(encoded))
 
 
 def subject_count(data: Data) -> int:
     return data._count.shape[-1]
 
 
-def observation_count(data: Data) -> Array:
-    return sum((jnp.sum(~jnp.isnan(column)) for column in jax.tree.leaves(data._records.values)), jnp.asarray(0))
+def observation_count(data: Data) -> int:
+    return sum(int(np.sum(~np.isnan(np.asarray(column)))) for column in jax.tree.leaves(data._records.values))
 
 
 def subject_at(data: Data, index: ArrayLike, length: int | None = None) -> Subject:
     """The records of subject `index`, padded to `length`. An index of -1 gives a subject without any."""
     at = jnp.maximum(index, 0)
-    count = data._count[at]
-    records = data._records
+    count, records = data._count[at], data._records
     if subject_count(data) > 1:
         rows = data._start[at] + jnp.minimum(jnp.arange(length or data._longest), count - 1)
         records = jax.tree.map(lambda column: column.at[rows].get(mode="promise_in_bounds"), records)

@@ -7,29 +7,60 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.scipy import special
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from .._core.matrices import cholesky, invert_positive, product
 from .parameters import as_float
 
 LOG_2PI = math.log(2 * math.pi)
 
 
 class Moments(NamedTuple):
-    """A Gaussian observation, on the scale on which it is normal."""
+    """Gaussian observations, on the scale on which they are normal."""
 
     residual: Array
     variance: Array  # in the residual's shape, or with one more axis for a covariance matrix
     log_jacobian: Array  # of the change to that scale, in the residual's shape
+
+    @property
+    def correlated(self) -> bool:
+        return self.variance.ndim > self.residual.ndim
+
+    def precision(self) -> tuple[Array, Array]:
+        """The inverse of the variance, and its log-determinant."""
+        if not self.correlated:
+            return 1 / self.variance, jnp.log(self.variance)
+        return jnp.vectorize(invert_positive, signature="(n,n)->(n,n),()")(self.variance)
+
+    def log_prob(self, observed: ArrayLike = True) -> Array:
+        """By element, or by vector if they are correlated."""
+        precision, log_determinant = self.precision()
+        constant = self.log_jacobian - 0.5 * LOG_2PI * observed
+        if not self.correlated:
+            return constant - 0.5 * (self.residual**2 * precision + log_determinant)
+        squared = jnp.sum(self.residual[..., None] * precision * self.residual[..., None, :], axis=(-1, -2))
+        return jnp.sum(constant, axis=-1) - 0.5 * (squared + log_determinant)
+
+    def only(self, observed: Array) -> "Moments":
+        """With standard normal zeros in place of the other elements, which leaves the marginal of those observed."""
+        if self.correlated:
+            variance = jnp.where(observed[:, None] & observed[None], self.variance, jnp.eye(len(observed)))
+        else:
+            variance = jnp.where(observed, self.variance, 1.0)
+        return Moments(jnp.where(observed, self.residual, 0.0), variance, jnp.where(observed, self.log_jacobian, 0.0))
 
 
 class Distribution(eqx.Module):
     """Independent observations, one for each element of the broadcast attributes."""
 
     @abc.abstractmethod
-    def log_prob(self, value: ArrayLike) -> Array: ...
+    def log_prob(self, value: ArrayLike) -> Array:
+        """The logarithm of the density."""
 
     @abc.abstractmethod
-    def sample(self, key: PRNGKeyArray) -> Array: ...
+    def sample(self, key: PRNGKeyArray) -> Array:
+        """One draw."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -42,15 +73,27 @@ class Gaussian(Distribution):
     @abc.abstractmethod
     def moments(self, value: ArrayLike) -> Moments: ...
 
+    def log_prob(self, value: ArrayLike) -> Array:
+        return self.moments(value).log_prob()
 
-class Normal(Gaussian):
+
+class _Univariate(Gaussian):
+    def log_cdf(self, value: ArrayLike) -> Array:
+        """The logarithm of the probability of a draw below `value`."""
+        moments = self.moments(value)
+        return special.log_ndtr(moments.residual / jnp.sqrt(moments.variance))
+
+    def log_sf(self, value: ArrayLike) -> Array:
+        """The logarithm of the probability of a draw above `value`."""
+        moments = self.moments(value)
+        return special.log_ndtr(-moments.residual / jnp.sqrt(moments.variance))
+
+
+class Normal(_Univariate):
     """The normal distribution with the given mean and standard deviation."""
 
     mean: Array = eqx.field(converter=as_float)
     sd: Array = eqx.field(converter=as_float)
-
-    def log_prob(self, value: ArrayLike) -> Array:
-        return _normal_log_prob(self.moments(value))
 
     def sample(self, key: PRNGKeyArray) -> Array:
         return self.mean + self.sd * jax.random.normal(key, self.shape)
@@ -60,8 +103,95 @@ class Normal(Gaussian):
         return Moments(residual, variance, jnp.zeros_like(residual))
 
 
-def _normal_log_prob(moments: Moments) -> Array:
-    return moments.log_jacobian - 0.5 * (moments.residual**2 / moments.variance + jnp.log(moments.variance) + LOG_2PI)
+class LogNormal(_Univariate):
+    """A value whose logarithm is normal around `log(median)`, with standard deviation `sd`. `predict` gives the median."""
+
+    median: Array = eqx.field(converter=as_float)
+    sd: Array = eqx.field(converter=as_float)
+
+    @property
+    def mean(self) -> Array:
+        return self.median * jnp.exp(0.5 * self.sd**2)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.median * jnp.exp(self.sd * jax.random.normal(key, self.shape))
+
+    def moments(self, value: ArrayLike) -> Moments:
+        return Moments(*jnp.broadcast_arrays(jnp.log(value) - jnp.log(self.median), self.sd**2, -jnp.log(value)))
+
+
+class MultivariateNormal(Gaussian):
+    """A vector of correlated normal values, with the given mean and covariance matrix. Some may be missing."""
+
+    mean: Array = eqx.field(converter=as_float)
+    covariance: Array = eqx.field(converter=as_float)
+
+    def __check_init__(self) -> None:
+        if self.mean.ndim != 1 or self.covariance.shape != self.mean.shape * 2:
+            raise ValueError(
+                "`MultivariateNormal` needs a vector and a square matrix to match, not the shapes "
+                f"{self.mean.shape} and {self.covariance.shape}."
+            )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.mean.shape
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.mean + product(jax.random.normal(key, self.shape), cholesky(self.covariance).T)
+
+    def moments(self, value: ArrayLike) -> Moments:
+        return Moments(value - self.mean, self.covariance, jnp.zeros_like(self.mean))
+
+
+class StudentT(Distribution):
+    """Student's t distribution with `df` degrees of freedom, around `mean` and stretched by `scale`."""
+
+    mean: Array = eqx.field(converter=as_float)
+    scale: Array = eqx.field(converter=as_float)
+    df: Array = eqx.field(converter=as_float)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        half = (self.df + 1) / 2
+        constant = special.gammaln(half) - special.gammaln(self.df / 2) - 0.5 * jnp.log(math.pi * self.df * self.scale**2)
+        return constant - half * jnp.log1p(((value - self.mean) / self.scale) ** 2 / self.df)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.mean + self.scale * jax.random.t(key, self.df, self.shape)
+
+
+class Laplace(Distribution):
+    """The double exponential distribution. `scale` is the mean absolute distance from `mean`."""
+
+    mean: Array = eqx.field(converter=as_float)
+    scale: Array = eqx.field(converter=as_float)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        return -jnp.abs(value - self.mean) / self.scale - jnp.log(2 * self.scale)
+
+    def log_cdf(self, value: ArrayLike) -> Array:
+        z = (value - self.mean) / self.scale
+        return jnp.where(z < 0, z - math.log(2), jnp.log1p(-0.5 * jnp.exp(-jnp.abs(z))))
+
+    def log_sf(self, value: ArrayLike) -> Array:
+        return self.log_cdf(2 * self.mean - value)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return self.mean + self.scale * jax.random.laplace(key, self.shape)
+
+
+class Poisson(Distribution):
+    """Counts with the given mean."""
+
+    mean: Array = eqx.field(converter=as_float)
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        count = as_float(value)
+        density = count * jnp.log(jnp.where(count == 0, 1.0, self.mean)) - self.mean - special.gammaln(count + 1)
+        return jnp.where((count >= 0) & (count == jnp.round(count)), density, -jnp.inf)
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        return as_float(jax.random.poisson(key, self.mean))
 
 
 def prediction(distribution: Any) -> Array:
@@ -72,6 +202,6 @@ def prediction(distribution: Any) -> Array:
         raise TypeError(
             f"`observe` must return a distribution with `mean` and `log_prob`, or a dict of them, not {distribution!r}."
         )
-    mean = distribution.mean
-    mean = as_float(mean() if callable(mean) else mean)
-    return jnp.broadcast_to(mean, distribution.shape) if isinstance(distribution, Distribution) else mean
+    centre = distribution.median if isinstance(distribution, LogNormal) else distribution.mean
+    centre = as_float(centre() if callable(centre) else centre)
+    return jnp.broadcast_to(centre, distribution.shape) if isinstance(distribution, Distribution) else centre

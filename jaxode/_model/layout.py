@@ -28,6 +28,10 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
+    @property
+    def scalar_keys(self) -> list[Any]:
+        return [key for key, shape in zip(self.keys or (), self.shapes, strict=False) if not shape]
+
     def flatten(self, state: Any, source: str) -> Float[Array, " n"]:
         """The state, or its derivative, as a vector. `source` is the user's function that returned it."""
         keys = tuple(state) if isinstance(state, Mapping) else None
@@ -43,7 +47,13 @@ class Layout:
                 name = "the state" if self.keys is None else repr(key)
                 raise ValueError(f"`{source}` gave {name} the shape {part.shape}, but `initial` gave it {shape}.")
             parts.append(jnp.broadcast_to(part, shape).reshape(-1))
-        return jnp.concatenate(parts)
+        if not 1 < len(parts) == self.size <= 8:
+            return jnp.concatenate(parts)
+        # For a few scalars, selects compile to faster derivatives than a concatenation does.
+        vector = parts[0]
+        for i, part in enumerate(parts[1:], start=1):
+            vector = jnp.where(jnp.arange(self.size) == i, part, vector)
+        return vector
 
     def unflatten(self, vector: Float[Array, "*batch n"]) -> Any:
         parts, start = [], 0

@@ -1,46 +1,55 @@
 """The covariance matrix of the random effects."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._core.trees import is_traced
-from .parameters import as_float
+from .parameters import as_float, unpack
+
+
+class _Block(NamedTuple):
+    names: tuple[str, ...]
+    fixed: bool = False
+    copies: int | None = None
 
 
 class Omega(eqx.Module):
     """The covariance matrix of the random effects, which it also names.
 
-    `Omega(cl=0.1, v=0.2)` gives the variances of independent effects. `Omega.full` adds covariances.
+    `Omega(cl=0.1, v=0.2)` gives the variances of independent effects, and `Omega.full` a block of correlated ones.
+    `+` joins blocks. A variance given as `param(0.1, fixed=True)` is not estimated. An effect with a variance of
+    zero is always zero, and has no place in the matrix.
 
     Attributes:
-        names: The effects, in the matrix's order.
         variances: The diagonal.
-        covariances: The estimated entries below the diagonal, row by row.
+        covariances: The entries below the diagonal within blocks, row by row.
     """
 
-    variances: Float[Array, " effects"]
+    variances: Float[Array, " names"]
     covariances: Float[Array, " pairs"]
-    names: tuple[str, ...] = eqx.field(static=True)
-    _blocks: tuple[int, ...] = eqx.field(static=True)  # the sizes of the blocks along the diagonal
+    _blocks: tuple[_Block, ...] = eqx.field(static=True)
+    _absent: tuple[str, ...] = eqx.field(static=True)
 
-    def __init__(self, **variances: ArrayLike) -> None:
-        for name, variance in variances.items():
-            if jnp.shape(variance) or not (is_traced(variance) or 0 < variance < np.inf):  # pyright: ignore
+    def __init__(self, **variances: Any) -> None:
+        given = {name: unpack(variance) for name, variance in variances.items()}
+        for name, (variance, _) in given.items():
+            if jnp.shape(variance) or not (is_traced(variance) or 0 <= variance < np.inf):
                 raise ValueError(f"The variance of {name!r} must be one positive number, not {variance}.")
-        self.variances = as_float(list(variances.values()))
-        self.covariances = jnp.zeros(0)
-        self.names = tuple(variances)
-        self._blocks = (1,) * len(variances)
+        self._absent = tuple(name for name, (variance, _) in given.items() if not is_traced(variance) and variance == 0)
+        present = {name: pair for name, pair in given.items() if name not in self._absent}
+        self.variances = as_float([variance for variance, _ in present.values()])
+        self.covariances = as_float([])
+        self._blocks = tuple(_Block((name,), declaration.fixed) for name, (_, declaration) in present.items())
 
     @classmethod
-    def full(cls, names: Sequence[str], matrix: Any) -> "Omega":
+    def full(cls, names: Sequence[str], matrix: Any, *, fixed: bool = False) -> "Omega":
         """Correlated effects, from their symmetric, positive definite covariance matrix."""
-        names, matrix = tuple(names), as_float(matrix)
+        names, matrix = tuple(names), as_float(matrix) if is_traced(matrix) else np.asarray(matrix, float)
         if matrix.shape != (len(names),) * 2 or len(set(names)) != len(names):
             raise ValueError(
                 f"`Omega.full` needs distinct names and a square matrix to match, not {names} and shape {matrix.shape}."
@@ -50,33 +59,90 @@ class Omega(eqx.Module):
                 f"The covariance matrix of {', '.join(names)} must be symmetric and positive definite. Give both "
                 "triangles, with each covariance smaller than the product of its two standard deviations."
             )
-        omega = cls(**dict(zip(names, jnp.diag(matrix), strict=True)))
-        return _replace(omega, covariances=matrix[np.tril_indices(len(names), -1)], _blocks=(len(names),))
+        below = matrix[np.tril_indices(len(names), -1)]
+        return _assemble(as_float(matrix.diagonal()), as_float(below), (_Block(names, fixed),), ())
+
+    def __add__(self, other: "Omega") -> "Omega":
+        if not isinstance(other, Omega):
+            return NotImplemented
+        if shared := {*self.names, *self._absent} & {*other.names, *other._absent}:
+            raise ValueError(f"Both blocks of the `Omega` name {', '.join(sorted(shared))}. Name each effect once.")
+        return _assemble(
+            jnp.concatenate([self.variances, other.variances]),
+            jnp.concatenate([self.covariances, other.covariances]),
+            self._blocks + other._blocks,
+            self._absent + other._absent,
+        )
+
+    def repeated(self, occasions: int) -> "Omega":
+        """These effects drawn afresh for each occasion, with shared variances. `eta[name]` becomes a vector."""
+        if not isinstance(occasions, int | np.integer) or occasions < 1 or self._absent:
+            raise ValueError(f"`repeated` needs positive variances and a positive integer, not {occasions!r}.")
+        blocks = tuple(block._replace(copies=int(occasions)) for block in self._blocks)
+        return _assemble(self.variances, self.covariances, blocks, ())
 
     @property
-    def matrix(self) -> Float[Array, "effects effects"]:
-        size = len(self.names)
-        entry = np.zeros((size, size), int)
-        entry[np.diag_indices(size)] = 1 + np.arange(size)
-        for number, (row, column) in enumerate(self.pairs):
-            entry[row, column] = entry[column, row] = 1 + size + number
-        return jnp.concatenate([jnp.zeros(1), self.variances, self.covariances])[entry]
+    def names(self) -> tuple[str, ...]:
+        """The effects, in the order of `matrix`."""
+        return tuple(name for block in self._blocks for name in block.names)
 
     @property
-    def pairs(self) -> list[tuple[int, int]]:
-        """The row and the column of each covariance."""
-        block = np.repeat(np.arange(len(self._blocks)), self._blocks)
-        return [(row, column) for row in range(len(block)) for column in range(row) if block[row] == block[column]]
+    def matrix(self) -> Float[Array, "names names"]:
+        return self._expand([(name, None) for name in self.names])
 
-    def element_names(self, path: str) -> list[str]:
+    @property
+    def _effects(self) -> list[tuple[str, int | None]]:
+        """The name and the occasion of each element of a subject's vector of effects."""
+        occasions = {name: block.copies for block in self._blocks for name in block.names}
+        return [(name, i) for name, copies in occasions.items() for i in (range(copies) if copies else [None])]
+
+    def _expand(self, effects: list[tuple[str, int | None]]) -> Array:
+        entries = [(name, name) for name in self.names] + pairs_of(self)
+        place = {frozenset(pair): 1 + number for number, pair in enumerate(entries)}
+        index = [[place.get(frozenset((a, b)), 0) if i == j else 0 for b, j in effects] for a, i in effects]
+        xp: Any = jnp if is_traced(self) else np
+        values = xp.concatenate([xp.zeros(1), self.variances, self.covariances])
+        return jnp.asarray(values[np.array(index, int).reshape(len(effects), len(effects))])
+
+    def _elements(self, path: str) -> list[tuple[str, bool]]:
+        """The label of each element of the leaf at `path`, and whether it is fixed."""
         owner, _, field = path.rpartition(".")
+        fixed = {name: block.fixed for block in self._blocks for name in block.names}
         if field == "variances":
-            return [f"{owner}[{name}]" for name in self.names]
-        return [f"{owner}[{self.names[row]},{self.names[column]}]" for row, column in self.pairs]
+            return [(f"{owner}[{name}]", fixed[name]) for name in self.names]
+        return [(f"{owner}[{row},{column}]", fixed[row]) for row, column in pairs_of(self)]
+
+    def _bounds(self, path: str) -> tuple[float, float]:
+        return 0.0 if path.endswith(".variances") else -np.inf, np.inf
 
 
-def _replace(omega: Omega, **fields: Any) -> Omega:
-    result = object.__new__(Omega)
-    for name, value in (vars(omega) | fields).items():
-        object.__setattr__(result, name, value)
-    return result
+def _assemble(*values: Any) -> Omega:
+    omega = object.__new__(Omega)
+    for name, value in zip(("variances", "covariances", "_blocks", "_absent"), values, strict=True):
+        object.__setattr__(omega, name, value)
+    return omega
+
+
+def blocks_of(omega: Omega) -> list[tuple[str, ...]]:
+    return [block.names for block in omega._blocks]
+
+
+def pairs_of(omega: Omega) -> list[tuple[str, str]]:
+    """The row and the column of each covariance."""
+    return [(row, column) for names in blocks_of(omega) for i, row in enumerate(names) for column in names[:i]]
+
+
+def effect_labels(omega: Omega) -> list[str]:
+    return [name if occasion is None else f"{name}[{occasion}]" for name, occasion in omega._effects]
+
+
+def effect_covariance(omega: Omega) -> Float[Array, "effects effects"]:
+    """The covariance of a subject's whole vector of effects."""
+    return omega._expand(omega._effects)
+
+
+def effects_by_name(omega: Omega, eta: Any) -> dict[str, Any]:
+    effects: dict[str, Any] = dict.fromkeys(omega._absent, 0.0)
+    for i, (name, occasion) in enumerate(omega._effects):
+        effects[name] = eta[i] if occasion is None else eta[i - occasion : i + 1]
+    return effects

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._core.trees import is_traced
+
 T = TypeVar("T")
 _KEY = "jaxode"
 
@@ -28,7 +30,9 @@ def as_float(value: Any) -> Array:
             "`param` declares a field in a class body. Give the constructor a plain value; to fix or bound a "
             "parameter in one fit, use `fit(..., fixed=[name], bounds={name: (lower, upper)})`."
         )
-    return jnp.asarray(value, dtype=float)
+    if isinstance(value, jax.Array) or is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    return jnp.asarray(np.asarray(value, dtype=jnp.result_type(float)))
 
 
 def param(
@@ -74,12 +78,18 @@ class Leaf(NamedTuple):
     declaration: Declaration
     owner: Any  # the module or container that holds it
 
-    def labels(self) -> list[str]:
-        """A name for each element."""
-        if hasattr(self.owner, "element_names"):
-            return self.owner.element_names(self.name)
+    def elements(self) -> list[tuple[str, bool]]:
+        """A label for each element, and whether it is fixed."""
+        if hasattr(self.owner, "_elements"):
+            return self.owner._elements(self.name)
         shape = np.shape(self.value)
-        return [f"{self.name}[{','.join(map(str, index))}]" for index in np.ndindex(shape)] if shape else [self.name]
+        labels = [f"{self.name}[{','.join(map(str, i))}]" for i in np.ndindex(shape)] if shape else [self.name]
+        return list(zip(labels, np.broadcast_to(self.declaration.fixed, shape).ravel().tolist(), strict=True))
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper bound of each element."""
+        lower, upper = self.owner._bounds(self.name) if hasattr(self.owner, "_bounds") else self.declaration[:2]
+        return np.broadcast_to(lower, np.shape(self.value)).ravel(), np.broadcast_to(upper, np.shape(self.value)).ravel()
 
 
 def _walk(tree: Any) -> Iterator[tuple[str, Any, Declaration | None, Any]]:
@@ -107,6 +117,10 @@ def parameters(tree: Any) -> list[Leaf]:
         for position, (name, value, declaration, owner) in enumerate(_walk(tree))
         if eqx.is_inexact_array(value)
     ]
+
+
+def labels_of(leaves: list[Leaf]) -> list[str]:
+    return [label for leaf in leaves for label, _ in leaf.elements()]
 
 
 def with_array_parameters(tree: T) -> T:

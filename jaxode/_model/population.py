@@ -12,9 +12,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.trees import focus, is_traced
+from .covariates import Category
 from .model import Model
-from .omega import Omega
+from .omega import Omega, effect_labels, effects_by_name
 from .parameters import Declaration, parameters
+from .records import Features
 
 
 class Population(eqx.Module):
@@ -70,15 +72,16 @@ def omega_of(target: Target) -> Omega | None:
     omega = getattr(target, "omega", None) if isinstance(target, Population) else None
     if omega is not None and not isinstance(omega, Omega):
         raise TypeError(f"`{type(target).__name__}.omega` must be a `jaxode.Omega`, such as `Omega(cl=0.1)`.")
-    return omega if omega is not None and omega.names else None
+    return omega
 
 
 def effect_count(target: Target) -> int:
     omega = omega_of(target)
-    return len(omega.names) if omega else 0
+    return len(effect_labels(omega)) if omega else 0
 
 
-def covariate_lookup(values: Mapping[str, Array]) -> Lookup:
+def covariate_lookup(values: Mapping[str, Any], features: Features) -> Lookup:
+    values = {**values, **{name: Category(name, levels, values[name]) for name, levels in features.categories}}
     complaint = "The model uses the covariate {name!r}, but the data have no such column. Their covariates: {known}."
     return Lookup(values, complaint, any_case=True)
 
@@ -91,7 +94,7 @@ def individual(target: Target, eta: Float[Array, " effects"], covariates: Lookup
         hint = f" Write `{target.__name__}()`." if isinstance(target, type) else ""
         raise TypeError(f"Expected an instance of a `jaxode.Model` or `jaxode.Population`, not {target!r}.{hint}")
     omega = omega_of(target)
-    effects = {name: eta[i] for i, name in enumerate(omega.names)} if omega else {}
+    effects = effects_by_name(omega, eta) if omega else {}
     complaint = "`individual` uses the random effect {name!r}, which `omega` does not name. It names: {known}."
     model = target.individual(Lookup(effects, complaint), covariates)
     if not isinstance(model, Model):
@@ -143,8 +146,10 @@ def vary(model: Model, omega: Omega | None = None, /, **variances: ArrayLike) ->
     if omega is not None and variances:
         raise ValueError("Give `vary` either an `Omega` or variances by name, not both.")
     omega = omega or Omega(**variances)
+    if len(effect_labels(omega)) != len(omega.names):
+        raise ValueError("`vary` has no occasions. Write a `Population` whose `individual` picks the occasion's effect.")
     scalars = {leaf.name: leaf for leaf in parameters(model) if not jnp.shape(leaf.value)}
-    for name in omega.names:
+    for name in effects_by_name(omega, np.zeros(len(effect_labels(omega)))):
         if name not in scalars:
             raise ValueError(
                 f"{type(model).__name__} has no scalar parameter {name!r} to vary. It has: {', '.join(scalars)}."

@@ -68,3 +68,8 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
 def Tsit5() -> RungeKutta:
     """Tsitouras's explicit method of order 5, as a diffrax solver. Not for stiff models."""
     return RungeKutta(diffrax.Tsit5)
+
+
+def Dopri8() -> RungeKutta:
+    """Prince and Dormand's explicit method of order 8, as a diffrax solver. It pays at tolerances below about 1e-9."""
+    return RungeKutta(diffrax.Dopri8)

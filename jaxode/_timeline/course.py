@@ -6,14 +6,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core.dependence import dependence, used_positions
 from .._core.trees import focus, read
-from .._model.data import Records
 from .._model.layout import Layout
 from .._model.model import Model
 from .._model.population import Target, covariate_lookup, effect_count, individual
+from .._model.records import Records
 
 
 class Course(eqx.Module):
@@ -31,38 +32,44 @@ class Course(eqx.Module):
         values, rebuild = focus(self.model, self.varying)
         return jax.vmap(lambda values, row: function(rebuild(values), *row))(values, columns)
 
+    def with_rows(self, function: Callable[[Array], Array]) -> "Course":
+        """Apply `function` to each leaf that has a value for each record."""
+        values, rebuild = focus(self.model, self.varying)
+        return Course(rebuild([function(value) for value in values]), self.varying)
+
     @property
     def layout(self) -> Layout:
         return Layout.of(self.at(0).initial())
 
 
 def course_of(target: Target, eta: Float[Array, " effects"], records: Records) -> Course:
-    first = covariate_lookup({name: column[0] for name, column in records.covariates.items()})
+    constant = {name: column[0] for name, column in records.covariates.items()}
+    first = covariate_lookup(constant, records.features)
     model = individual(target, eta, first)
     changing = {name: records.covariates[name] for name in sorted(first.used & records.features.varying)}
     if not changing:
         return Course(model)
 
     def at(values: dict[str, Array]) -> Model:
-        return individual(target, eta, covariate_lookup({**first, **values}))
+        return individual(target, eta, covariate_lookup(constant | values, records.features))
 
     varying = tuple(i for i, sources in enumerate(dependence(at, read(changing, 0))) if sources)
     return Course(focus(model, varying)[1](jax.vmap(lambda row: focus(at(row), varying)[0])(changing)), varying)
 
 
 def used_covariates(target: Target, records: Records) -> set[str]:
-    lookup = covariate_lookup(dict.fromkeys(records.covariates, jnp.ones(())))
+    lookup = covariate_lookup(dict.fromkeys(records.covariates, np.ones(())), records.features)
     eqx.filter_eval_shape(lambda target: individual(target, jnp.zeros(effect_count(target)), lookup), target)
     return lookup.used
 
 
-def dynamic_positions(argument: Any, course: Callable[[Any], Course]) -> tuple[int, ...]:
-    """The leaves of `argument` on which the states of `course(argument)` may depend. Those of the noise drop out."""
+def dynamic_positions(course: Course) -> tuple[int, ...]:
+    """The leaves on which the states may depend. Those of the noise drop out."""
 
-    def dynamics(argument: Any) -> Any:
-        model = course(argument).at(0)
+    def dynamics(course: Course) -> Any:
+        model = course.at(0)
         layout = Layout.of(model.initial())
         y = layout.flatten(model.initial(), "initial")
         return y, model.rhs(jnp.zeros(()), layout.unflatten(y)), model.events(), list(model.routes().values())
 
-    return used_positions(dynamics, argument)
+    return used_positions(dynamics, course)

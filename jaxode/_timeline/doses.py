@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.trees import is_traced
-from .._model.data import Records
+from .._model.records import Records
 from .._model.events import AnyEvent, Dose, Route
 from .._model.layout import Layout
 from .._model.model import Model
@@ -36,9 +36,14 @@ class Delivery(NamedTuple):
     valid: Bool[Array, "..."]
 
 
-def recorded_doses(records: Records) -> Doses:
-    mode = jnp.where(records.rate > 0, RATE, records.rate).astype(jnp.int32)
-    return Doses(records.time, records.compartment - 1, records.amount, mode, records.rate)
+def recorded_doses(records: Records, layout: Layout) -> Doses:
+    dosing = records.dosing
+    assert dosing is not None
+    state = dosing.compartment - 1
+    for number, name in enumerate(records.features.compartments, start=1):
+        state = jnp.where(dosing.compartment == -number, layout.index(name), state)
+    mode = jnp.where(dosing.rate > 0, RATE, dosing.rate).astype(jnp.int32)
+    return Doses(records.time, state, dosing.amount, mode, dosing.rate)
 
 
 def columns(rows: Sequence[Sequence[Any]]) -> list[Any]:

@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.status import Report, Status, code, flag
-from .._core.trees import frozen, select
-from .._model.data import Subject
+from .._core.trees import frozen, read, select
+from .._model.records import Subject
 from .agenda import Agenda
 from .course import Course
 from .doses import Delivery, deliver, has_lag, recorded_doses
@@ -55,15 +55,15 @@ def _infusion_ends(start: Array, tiebreak: Array, active: Array, state: Array, d
 
 def _first_failure(failed: Array, status: Status, time: Array) -> Report:
     record = jnp.argmax(failed).astype(jnp.int32)
-    return Report(flag(code(Status.SUCCESS), jnp.any(failed), status), record, frozen(time[record]))
+    return Report(flag(code(Status.SUCCESS), jnp.any(failed), status), record, frozen(read(time, record)))
 
 
 def _record_groups(course: Course, subject: Subject) -> tuple[list[_Group], list[Report]]:
     records, present, layout = subject.records, subject.present, course.layout
     time, place = records.time, 2 * np.arange(len(records.time))
-    if not records.features.doses:
+    if records.dosing is None:
         return [_group(time, place + 1, present, -1, 1, 0, 0)], []
-    doses, given = recorded_doses(records), records.is_dose & present
+    doses, given = recorded_doses(records, layout), records.dosing.given & present
     dose = course.map(lambda model, row: deliver(model, layout, row), doses)
     state = jnp.where(given, doses.state, -1)
     start, tiebreak = time + dose.lag, jnp.where(dose.lag > 0, -1, place)
@@ -123,4 +123,4 @@ def schedule_of(course: Course, subject: Subject, agenda: Agenda | None) -> tupl
     jumps = table.jumps._replace(
         scale=table.jumps.scale if agenda is not None else None, inflow=table.jumps.inflow if infusions else None
     )
-    return Schedule(table.time, jumps if features.doses or agenda is not None else None, order), report
+    return Schedule(table.time, jumps if subject.records.dosing is not None or agenda is not None else None, order), report

@@ -2,19 +2,22 @@
 
 from typing import NamedTuple
 
+import diffrax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Float
 
+from .._core.loops import repeat
 from .._core.status import Report, Status, flag, poisoned
-from .._core.trees import buffer, frozen, read, select, write
-from .._flows.field import Field, Vector, along_probe, magnitude
+from .._core.trees import buffer, frozen, select, write
+from .._flows import forward
+from .._flows.control import Pace
+from .._flows.field import along_probe, magnitude
 from .._flows.options import Options
-from .._flows.stepping import Pace, advance
-from .._model.data import Subject
-from .agenda import Agenda, agenda_of, merged
-from .course import Course
-from .schedule import Jumps, schedule_of
+from .._flows.pullback import Passage
+from .._flows.stepping import Progress, Tape, march
+from .plan import Plan, Position, arrive, leg_to
+
+States = Float[Array, "rows n"]
 
 
 class Outcome(NamedTuple):
@@ -23,58 +26,84 @@ class Outcome(NamedTuple):
     rejected: Array
 
 
-class _Cursor(NamedTuple):
-    moment: Array  # how many are done
-    record: Array  # the next one, whose model is in force
+class Entry(NamedTuple):
+    """One turn of the loop, as a reverse sweep needs it."""
+
+    index: Array
+    record: Array
     t: Array
-    y: Vector
-    inflow: Vector | None
-    tied: Array  # whether `t` is the time of a record
+    inflow: Array | None
+    passage: Passage
+
+
+class Trace(NamedTuple):
+    """What a forward sweep leaves for a reverse one."""
+
+    log: Entry
+    turns: Array
+    tape: Tape | None
+    end: Progress
+
+
+class _Cursor(NamedTuple):
+    turn: Array
+    record: Array  # the next one, whose model is in force
+    position: Position
+    tied: Array  # whether the time is that of a record
     pace: Pace
-    ys: Float[Array, "rows n"]
 
 
-def _jump(jump: Jumps, y: Vector, inflow: Vector | None, probe: Vector) -> tuple[Vector, Vector | None, Vector]:
-    here = jnp.arange(len(y)) == jump.state
-    after = jnp.where(here, (y if jump.scale is None else jump.scale * y) + jump.shift, y)
-    if inflow is not None:
-        inflow = jnp.where(here, inflow + jump.inflow, inflow)
-    # A jump that changes nothing still has a derivative, so it must move the probe.
-    return after, inflow, jnp.where(here, probe + frozen(magnitude(after)), probe)
+class _Store(NamedTuple):
+    """Each buffer has a spare row, for the members of a `vmap` that have finished."""
+
+    ys: States
+    log: Entry | None
+    tape: Tape | None
 
 
-def states(
-    course: Course, subject: Subject, agenda: Agenda | None, options: Options, *, exact_ties: bool = True
-) -> tuple[Float[Array, "rows n"], Outcome]:
-    """The state at each record, NaN from a failure on.
+def _turn(plan: Plan, options: Options, cursor: _Cursor, store: _Store, active: Array) -> tuple[_Cursor, _Store]:
+    index, position = plan.index(cursor.turn), cursor.position
+    moment, is_record = plan.moment(index, cursor.record), index < plan.rows
+    leg = leg_to(moment, position, plan.layout)
+    pace = cursor.pace._replace(status=flag(cursor.pace.status, ~(leg.length >= 0), Status.BAD_TIME))
+    goal = jnp.where(~active | (plan.exact_ties & cursor.tied & is_record & (leg.length == 0)), 0.0, 1.0)
+    if options.uses_diffrax:
+        end, tape = forward.advance(leg, position.y, pace, goal, options, diffrax.ForwardMode()), None
+    else:
+        end, tape = march(leg, Progress(jnp.zeros(()), position.y, pace), goal, options, store.tape)
+    log, failed = store.log, end.pace.status != 0
+    if log is not None:
+        passage = Passage(position.y, end.y, end.s, pace, end.pace.accepted)
+        log = write(log, cursor.turn, Entry(index, cursor.record, position.t, position.inflow, passage))
+    position, pace = arrive(moment, position, end.y), end.pace
+    if moment.jump is not None:
+        # A jump that changes nothing still has a derivative, so it must move the probe.
+        kick = jnp.where(jnp.arange(plan.layout.size) == moment.jump.state, frozen(magnitude(position.y)), 0.0)
+        pace = pace._replace(probe=pace.probe + kick)
+    position = position._replace(t=jnp.where(failed, frozen(leg.time(end.s)), position.t))
+    after = _Cursor(cursor.turn + 1, cursor.record + (is_record & ~failed), position, is_record, pace)
+    return after, _Store(write(store.ys, cursor.record, position.y), log, tape)
 
-    With `exact_ties`, records with equal times are one instant, and no step is taken between them.
-    """
-    layout, first, rows = course.layout, course.at(0), len(subject.records.time)
-    schedule, report = schedule_of(course, subject, merged(agenda_of(first.events(), layout), agenda))
 
-    def leg(cursor: _Cursor) -> _Cursor:
-        index = cursor.moment if schedule.order is None else read(schedule.order, cursor.moment)
-        time, is_record = read(schedule.time, index), index < rows
-        field = Field(course.at(cursor.record), cursor.inflow, layout)
-        pace = cursor.pace._replace(status=flag(cursor.pace.status, ~(time >= cursor.t), Status.BAD_TIME))
-        skip = exact_ties & cursor.tied & is_record & (time == cursor.t)
-        t, y, pace = advance(field, cursor.t, time, cursor.y, pace, options, skip)
-        inflow = cursor.inflow
-        if schedule.jumps is not None:
-            y, inflow, probe = _jump(read(schedule.jumps, index), y, inflow, pace.probe)
-            pace = pace._replace(probe=probe)
-        record = cursor.record + (is_record & (pace.status == 0))
-        return _Cursor(cursor.moment + 1, record, t, y, inflow, is_record, pace, write(cursor.ys, cursor.record, y))
-
-    y0 = layout.flatten(first.initial(), "initial")
-    probe = along_probe(lambda model, _: layout.flatten(model.initial(), "initial"), first, None, None)
-    inflow = None if schedule.jumps is None or schedule.jumps.inflow is None else jnp.zeros_like(y0)
-    zero = jnp.zeros((), jnp.int32)
-    pace = Pace.start(probe)._replace(status=report.status)
-    start = _Cursor(zero, zero, subject.t0, y0, inflow, jnp.asarray(True), pace, buffer(y0, rows))
-    end = lax.while_loop(lambda cursor: (cursor.record < subject.count) & (cursor.pace.status == 0), leg, start)
-    report = report.then(Report(end.pace.status, end.record, frozen(end.t)))
-    report = select(subject.count > 0, report, report._replace(status=zero))
-    ys = poisoned(subject.present & (jnp.arange(rows) >= end.record), end.ys)
-    return ys, Outcome(report, end.pace.accepted, end.pace.rejected)
+def sweep(plan: Plan, options: Options, *, traced: bool = False) -> tuple[States, Outcome, Trace | None]:
+    """The state at each record, NaN from a failure on."""
+    layout, (t, y, inflow), zero = plan.layout, plan.start, jnp.zeros((), jnp.int32)
+    probe = along_probe(lambda model, _: layout.flatten(model.initial(), "initial"), plan.course.at(0), None, None)
+    pace = Pace.start(probe, options)._replace(status=plan.report.status)
+    store = _Store(buffer(y, plan.rows + 1), None, None)
+    if traced:
+        entry = Entry(zero, zero, t, inflow, Passage(y, y, jnp.zeros(()), pace, zero))
+        tape = None if options.uses_diffrax else Tape.empty(y)
+        store = store._replace(log=buffer(entry, len(plan.schedule.time) + 1), tape=tape)
+    end, store = repeat(
+        lambda cursor: (cursor.record < plan.count) & (cursor.pace.status == 0),
+        lambda cursor, store, active: _turn(plan, options, cursor, store, active),
+        _Cursor(zero, zero, plan.start, jnp.asarray(True), pace),
+        store,
+    )
+    report = plan.report.then(Report(end.pace.status, end.record, frozen(end.position.t)))
+    report = select(plan.count > 0, report, report._replace(status=zero))
+    rows = jnp.arange(plan.rows)
+    ys = poisoned((rows < plan.count) & (rows >= end.record), store.ys[:-1])
+    trace = None if store.log is None else Trace(store.log, end.turn, store.tape, Progress(jnp.zeros(()), y, end.pace))
+    return ys, Outcome(report, end.pace.accepted, end.pace.rejected), trace

@@ -1,0 +1,15 @@
+"""Optional dependencies, imported on use."""
+
+import importlib
+from typing import Any
+
+
+def optional(module: str, extra: str, purpose: str) -> Any:
+    """Import `module`, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs the package {module.partition('.')[0]}. Install jaxode with the extra `{extra}`, "
+            f'as `jaxode[{extra}]`; in a clone, `pip install ".[{extra}]"`.'
+        ) from error

@@ -1,0 +1,13 @@
+"""Sizes far above real use, past which input is refused before it can exhaust memory."""
+
+FILE_BYTES = 1 << 30
+ROWS = 5_000_000
+COLUMNS = 2_000
+CELLS = 100_000_000
+DOSES = 5_000_000  # after ADDL is expanded
+STATES = 100_000
+
+
+def require(what: str, size: float, limit: int, remedy: str) -> None:
+    if size > limit:
+        raise ValueError(f"Too many {what}: {size:,.0f}, where jaxode's limit is {limit:,}. {remedy}")

@@ -1,0 +1,53 @@
+"""A `while` loop that fills buffers in place, under `vmap` too."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .trees import select
+
+State = TypeVar("State")
+Store = TypeVar("Store")
+
+
+@jax.custom_batching.custom_vmap
+def anywhere(flag: Array) -> Array:
+    """`any`, across every enclosing `vmap` too, so that a `cond` or a loop on it is not turned into a `select`."""
+    return jnp.any(flag)
+
+
+anywhere.def_vmap(lambda size, mapped, flag: (anywhere(flag), False))
+
+
+@jax.custom_batching.custom_vmap
+def _given_anywhere(flag: Array) -> Array:
+    """`flag`, given that `anywhere(flag)` holds. Without `vmap` that is a constant, which the compiler folds away."""
+    return jnp.ones_like(flag)
+
+
+_given_anywhere.def_vmap(lambda size, mapped, flag: (flag, mapped[0]))
+
+
+def repeat(
+    condition: Callable[[State], Array],
+    body: Callable[[State, Store, Array], tuple[State, Store]],
+    state: State,
+    store: Store,
+) -> tuple[State, Store]:
+    """Apply `body(state, store, active)` while `condition(state)` holds.
+
+    Under `vmap`, JAX's own loop copies all that it carries at each turn, to protect the members that have finished.
+    This one protects only `state`. Where `active` is false, `body` must leave what matters in `store` as it is.
+    """
+
+    def turn(carry: tuple[State, Store]) -> tuple[State, Store]:
+        state, store = carry
+        active = _given_anywhere(condition(state))
+        after, store = body(state, store, active)
+        return select(active, after, state), store
+
+    return lax.while_loop(lambda carry: anywhere(condition(carry[0])), turn, (state, store))

@@ -1,0 +1,41 @@
+"""The `sensitivity` method: the sensitivity equations, under error control.
+
+A Runge-Kutta or Rosenbrock step on the state and its sensitivity equations together equals the tangent of that step on
+the state alone. So the equations need no code of their own. It is enough to let step control see every tangent.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._core.trees import frozen
+from .field import Vector, magnitude
+from .options import Options
+
+_AXIS = "jaxode_sensitivities"
+
+
+@jax.custom_jvp
+def _tangent_of(value: Array) -> Array:
+    return jnp.zeros_like(value)
+
+
+_tangent_of.defjvp(lambda values, tangents: (tangents[0], jnp.zeros_like(tangents[0])))
+
+
+def tangent_error(y: Vector, error: Vector, options: Options) -> Array:
+    """The mean square error, in units of the tolerance, of the worst sensitivity."""
+    y, error = frozen((_tangent_of(y), _tangent_of(error)))
+    return lax.pmax(jnp.mean((error / (options.atol + options.rtol * jnp.abs(y))) ** 2), _AXIS)
+
+
+def controlled_jacobian(function: Callable[[Array], tuple[Array, Any]], point: Array) -> tuple[Array, Array, Any]:
+    """Like `linearised`, for a solve with `sees_tangents` set. Tolerances apply to relative changes of `point`."""
+    scale = frozen(magnitude(point))
+    lanes = jax.vmap(lambda v: jax.jvp(function, (point,), (v,), has_aux=True), out_axes=(None, 0, None), axis_name=_AXIS)
+    result, scaled, extra = lanes(jnp.diag(scale))  # pyright: ignore[reportAssignmentType]
+    return result, scaled / jnp.expand_dims(scale, tuple(range(1, scaled.ndim))), extra

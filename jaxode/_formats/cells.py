@@ -1,0 +1,135 @@
+"""Cells as numbers. Each distinct text is looked at once, so long files are read quickly."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .table import Table
+
+MISSING = {"", ".", "NA", "N/A", "NAN", "#N/A", "<NA>", "NULL"}
+
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # decimal, or thousands
+_COMMA = re.compile(r"[-+]?([1-9]\d{0,2}(\.\d{3})+|\d*),\d+([eEdD][-+]?\d+)?", re.ASCII)
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([.,]\d+)?", re.ASCII) for mark in (" '’", ",", ".")}  # noqa: RUF001
+
+
+class Distinct(NamedTuple):
+    codes: np.ndarray
+    texts: list[str]
+
+    def first_row(self, code: int) -> int:
+        return int(np.argmax(self.codes == code))
+
+
+def tidy(text: str) -> str:
+    if not text.isascii():
+        text = re.sub("[\u200b-\u200d\u2060]", "", text).replace("\u2212", "-")
+        text = re.sub("[\xa0\u2009\u202f]", " ", text)
+    text = text.strip()
+    return "" if text.upper() in MISSING else text
+
+
+class Cells:
+    """The columns of a table, read with the decimal mark that the table as a whole uses."""
+
+    def __init__(self, table: Table, decimal: str | None) -> None:
+        self.table, self._given = table, decimal is not None
+        self._distinct: dict[str, Distinct] = {}
+        if decimal not in (None, ".", ","):
+            raise ValueError(f"`decimal` is '.' or ',', not {decimal!r}.")
+        self._marks = {decimal} if decimal else self._evident_marks()
+
+    def distinct(self, name: str) -> Distinct:
+        if name not in self._distinct:
+            codes, values = pd.factorize(self.table.columns[name], use_na_sentinel=False)
+            numbers = self.table.columns[name].dtype != object
+            texts = [("" if np.isnan(v) else repr(v).removesuffix(".0")) if numbers else tidy(v) for v in values.tolist()]
+            self._distinct[name] = Distinct(codes, texts)
+        return self._distinct[name]
+
+    def _evident_marks(self) -> set[str]:
+        columns = [name for name, cells in self.table.columns.items() if cells.dtype == object]
+        texts = [text.lstrip("<>= ") for name in columns for text in self.distinct(name).texts]
+        commas = [text for text in texts if "," in text and (_COMMA.fullmatch(text) or _GROUPED[","].fullmatch(text))]
+        if not commas:
+            return {"."}
+        clear = {"," if _COMMA.fullmatch(text) else "." for text in commas if not _TWO_WAYS.fullmatch(text)}
+        points = any("." in text and _PLAIN.fullmatch(text) and not _TWO_WAYS.fullmatch(text) for text in texts)
+        return clear | ({"."} if points else set())
+
+    def number(self, text: str, name: str, row: int | Distinct) -> float | None:
+        """The value of a tidy cell: NaN if it is empty, None if it is no number."""
+        if not text:
+            return np.nan
+        if _TWO_WAYS.fullmatch(text) and self._marks != {text[-4]}:
+            if len(self._marks) == 1 and text[-4] == ",":
+                return float(text.replace(",", ""))
+            if len(self._marks) == 1 and text[-4] == "." and self._thousands_are_marked():
+                return float(text.replace(".", ""))
+            self.table.refuse(
+                row if isinstance(row, int) else row.first_row(row.texts.index(text)),
+                name,
+                f"{text!r} could have a decimal mark or a thousands mark. Save the numbers with one decimal mark "
+                "and no thousands marks, or say which the decimal mark is with `decimal=`.",
+            )
+        if not _PLAIN.fullmatch(text):
+            text = re.sub("[ '’]", "", text) if _GROUPED[" '’"].fullmatch(text) else text  # noqa: RUF001
+            if _COMMA.fullmatch(text):
+                text = text.replace(".", "").replace(",", ".")
+            elif _GROUPED[","].fullmatch(text) or _GROUPED["."].fullmatch(text):
+                text = text.replace("," if _GROUPED[","].fullmatch(text) else ".", "")
+            text = re.sub(r"(?<=[\d.])[dD](?=[-+]?\d+$)|(?<=\.\d)()(?=[-+]\d{3}$)", "e", text)  # Fortran's exponents
+            text = {"TRUE": "1", "FALSE": "0"}.get(text.upper(), text)
+        return float(text) if _PLAIN.fullmatch(text) and np.isfinite(float(text)) else None
+
+    def _thousands_are_marked(self) -> bool:
+        """Whether the decimal mark was given, or some cell has both marks."""
+        return self._given or any("." in t and _COMMA.fullmatch(t) for d in self._distinct.values() for t in d.texts)
+
+    def parsed(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A column's numbers, and where its cells are other text."""
+        cells = self.table.columns[name]
+        if cells.dtype != object:
+            return np.where(np.isinf(cells), np.nan, cells), np.isinf(cells)
+        distinct = self.distinct(name)
+        values = [self.number(text, name, distinct) for text in distinct.texts]
+        return np.array(values, float)[distinct.codes], np.array([value is None for value in values])[distinct.codes]
+
+    def text(self, name: str, row: int) -> str:
+        distinct = self.distinct(name)
+        return distinct.texts[distinct.codes[row]]
+
+    def check(self, bad: np.ndarray, name: str | None, problem: str) -> None:
+        """Refuse the first `bad` row. `{}` in the problem stands for its cell."""
+        for row in np.flatnonzero(bad)[:1]:
+            cell = self.text(name, row) if name else ""
+            self.table.refuse(row, name, problem.replace("{}", repr(cell[:60]) if cell else "an empty cell"))
+
+    def numbers(self, name: str | None, default: float, where: np.ndarray | bool = True) -> np.ndarray:
+        """A column that must hold numbers on the rows `where`, with `default` for empty cells and for other rows."""
+        if name is None:
+            return np.full(len(self.table.places), default, float)
+        values, other = self.parsed(name)
+        self.check(other & where, name, "{} is not a number. Correct it, or write `.` for an empty cell.")
+        return np.where(np.isnan(values) | ~np.asarray(where), default, values)
+
+    def codes(self, name: str | None, allowed: tuple[int, ...], default: int, where: np.ndarray | bool = True) -> np.ndarray:
+        values = self.numbers(name, default, where)
+        listed = ", ".join(map(str, allowed))
+        self.check(~np.isin(values, (*allowed, default)), name, f"{{}} is not allowed here. Write one of {listed}.")
+        return values.astype(np.int32)
+
+    def labels(self, name: str) -> tuple[np.ndarray, list[int | float | str | None]]:
+        """A code for each row, in order of appearance, and the label of each: a number where it is one."""
+        distinct = self.distinct(name)
+        labels: list[int | float | str | None] = []
+        for text in distinct.texts:
+            whole = re.fullmatch(r"([-+]?\d{1,30})([.,]0{0,2}|[.,]0{4,})?", text, re.ASCII)
+            value = int(whole[1]) if whole else self.number(text, name, distinct)
+            value = int(value) if isinstance(value, float) and value.is_integer() else value
+            labels.append(None if not text else text if value is None else value)
+        unique = {label: code for code, label in enumerate(dict.fromkeys(labels))}
+        return np.array([unique[label] for label in labels], np.int32)[distinct.codes], list(unique)

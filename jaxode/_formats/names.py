@@ -1,0 +1,85 @@
+"""What the columns of a table are called, and what they mean."""
+
+import difflib
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+Columns = Mapping[str, str] | Sequence[str | None] | None
+
+# Each reserved column, with the names that stand in for it where it is absent. Most of those are Monolix's.
+RESERVED: dict[str, tuple[str, ...]] = {
+    "ID": ("SUBJECT", "SUBJ", "SUBJID", "SUBJECT_ID", "USUBJID"),
+    "TIME": (),
+    "DV": ("Y", "OBSERVATION", "OBS", "CONC"),
+    "AMT": ("AMOUNT",),
+    "EVID": ("EVENT_ID",),
+    "MDV": ("IGNORED_OBSERVATION",),
+    "CMT": ("ADM", "ADMID", "ADMINISTRATION_ID"),
+    "RATE": ("INFUSION_RATE",),
+    "TINF": ("DUR", "INFUSION_DURATION"),
+    "ADDL": ("ADDITIONAL_DOSES",),
+    "II": ("INTERDOSE_INTERVAL",),
+    "SS": ("STEADY_STATE",),
+    "DVID": ("YTYPE", "OBSID", "OBSERVATION_ID"),
+    "CENS": ("CENSORING",),
+    "LIMIT": (),
+    "DATE": ("DAT1", "DAT2", "DAT3"),
+}
+_KNOWN = {*RESERVED, *(alias for aliases in RESERVED.values() for alias in aliases)}
+
+
+def plain(name: Any) -> str:
+    """A name without case, stray blanks or a unit in brackets."""
+    text = re.sub(r"[\u200b-\u200d\u2060\ufeff]", "", str(name)).strip().strip("\"'").strip()
+    text = re.sub(r"[\s-]+", "_", text).upper()
+    without_unit = re.sub(r"_?[(\[].*[)\]]$", "", text)
+    return without_unit if without_unit in _KNOWN else text
+
+
+def header_names(cells: Sequence[Any]) -> list[str]:
+    """The names in a header, whose first may carry the mark that makes NONMEM skip the line."""
+    names = [" ".join(str(cell).split()) for cell in cells]
+    if names and (bare := re.sub(r"^(?:[#@]\s*|C(?=ID$))", "", names[0])):
+        names[0] = bare
+    return names
+
+
+def renamed(names: list[str], columns: Mapping[str, str]) -> tuple[list[str], list[str]]:
+    """The names after renaming, and those of `columns` that were not found. Each pair may be in either order."""
+    found, result, absent = [plain(name) for name in names], list(names), []
+    pairs = []
+    for old, new in columns.items():
+        backwards = plain(new) in found and (plain(old) not in found or (plain(old) in RESERVED) > (plain(new) in RESERVED))
+        swapped = any(plain(other) == plain(new) for other in columns)
+        pairs.append((new, old) if backwards and not swapped else (old, new))
+    for _, new in pairs:  # a column that had the new name gives way
+        result = ["" if plain(new) == name else kept for name, kept in zip(found, result, strict=True)]
+    for old, new in pairs:
+        absent += [] if plain(old) in found else [old]
+        result = [new if plain(old) == name else kept for name, kept in zip(found, result, strict=True)]
+    return result, absent
+
+
+def header_score(cells: Sequence[Any], columns: Columns) -> int:
+    """How many reserved columns these cells would name."""
+    names = header_names(cells)
+    names = renamed(names, columns)[0] if isinstance(columns, Mapping) else names
+    return len({plain(name) for name in names} & _KNOWN)
+
+
+def roles(names: Sequence[str]) -> dict[str, str]:
+    """For each reserved column that is present, its name in the table."""
+    by_plain = {plain(name): name for name in names}
+    found = {role: [by_plain[each] for each in (role, *aliases) if each in by_plain] for role, aliases in RESERVED.items()}
+    return {role: candidates[0] for role, candidates in found.items() if candidates}
+
+
+def missing_column(source: str, role: str, names: Sequence[str]) -> ValueError:
+    close = difflib.get_close_matches(role, [name.upper() for name in names], 1)
+    example = next((name for name in names if close and name.upper() == close[0]), "its name")
+    design = " For a design without observations, add an empty DV column." if role == "DV" else ""
+    return ValueError(
+        f"{source} has no {role} column. Its columns: {', '.join(names[:40]) or 'none'}. Name the one to use with "
+        f"`columns={{{example!r}: {role!r}}}`, or if there is no header, list them all with `columns=[...]`.{design}"
+    )

@@ -1,0 +1,52 @@
+"""`read_data`. The readers behind it load pandas, so they are imported on use."""
+
+import gc
+from collections.abc import Sequence
+from typing import Any, Literal
+
+from .._flows.options import choice
+from .._model.data import Data
+from .names import Columns
+
+
+def read_data(
+    source: Any,
+    *,
+    columns: Columns = None,
+    drop: Sequence[str] = (),
+    t0: float | None = None,
+    carry_forward: bool = False,
+    repeated_ids: Literal["merge", "separate"] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    dayfirst: bool | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+) -> Data:
+    """Read dosing and observation records in NONMEM's layout. `print(data)` says what was understood.
+
+    Args:
+        source: The path of a text, xlsx or Parquet file, an open file, or a pandas or polars data frame.
+        columns: A dict that renames columns, such as `{"CONC": "DV"}`, or a list that names them all in order.
+        drop: Columns to ignore.
+        t0: The time of the initial state. By default that is each subject's first record if there is an AMT or EVID
+            column, and otherwise time zero.
+        carry_forward: Let a covariate hold until the next record. By default, as in NONMEM, it holds since the last.
+        repeated_ids: Whether an ID that comes back later is the same subject or another, where the times leave doubt.
+        decimal: The decimal mark, where the numbers leave doubt.
+        dayfirst: Whether a date like 01/02/2024 has the day first, where the dates leave doubt.
+        encoding: The text encoding, where it is not Unicode or Western European.
+        sheet: The sheet of a workbook, where several hold records.
+    """
+    from .records import data_of
+    from .table import read_table
+
+    if repeated_ids is not None:
+        choice("repeated_ids", repeated_ids, ("merge", "separate"))
+    collecting = gc.isenabled()
+    gc.disable()  # each row is a new list, and looking for cycles among them would take most of the time
+    try:
+        table = read_table(source, columns, encoding, sheet)
+    finally:
+        if collecting:
+            gc.enable()
+    return data_of(table, drop, t0, bool(carry_forward), repeated_ids, decimal, dayfirst)

@@ -1,0 +1,129 @@
+"""The density of one subject's observations, given the states at its records."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.status import Report, Status, code, flag
+from .._core.trees import frozen, read, select
+from .._flows.options import Options
+from .._model.distributions import Distribution, Gaussian, Moments, MultivariateNormal, prediction
+from .._model.records import Censoring, Subject
+from .._timeline.course import Course
+from .._timeline.observe import observed
+from .._timeline.states import states
+from .._timeline.sweep import States
+from .endpoints import Endpoint, by_row
+
+Rows = Float[Array, " rows"]
+
+
+def _made_harmless(distribution: Any, value: Array, present: Array) -> tuple[Any, Array]:
+    """Replace what is missing by a point at which the density and its derivatives are finite."""
+    if isinstance(distribution, Distribution) and not isinstance(distribution, MultivariateNormal):
+        return jax.tree.map(lambda x: jnp.where(present, x, 1.0), distribution), jnp.where(present, value, 1.0)
+    return distribution, jnp.where(present, value, frozen(jnp.broadcast_to(prediction(distribution), value.shape)))
+
+
+def on_observations(
+    function: Callable[[Any, Array, Array, Censoring | None], Any],
+    course: Course,
+    subject: Subject,
+    ys: States,
+    endpoint: Endpoint,
+) -> Any:
+    """`function(distribution, value, present, censoring)` for each record.
+
+    `observe` may be singular where nothing is observed, as before the first dose, and a masked NaN would still reach a
+    gradient. So such rows borrow the inputs of an observed row; if there is none, no derivative passes at all.
+    """
+    layout, present = course.layout, ~jnp.isnan(endpoint.values)
+    used = jnp.any(present.reshape(len(present), -1), axis=1)
+
+    def borrowed(column: Array) -> Array:
+        return jnp.where(by_row(used, column), column, read(column, jnp.argmax(used))[None])
+
+    inputs = course.with_rows(borrowed), borrowed(subject.records.time), borrowed(ys)
+    floats, rest = eqx.partition(inputs, eqx.is_inexact_array)
+    course, time, ys = eqx.combine(select(jnp.any(used), floats, frozen(floats)), rest)
+
+    def row(model: Any, t: Array, y: Array, value: Array, present: Array, censoring: Censoring | None) -> Any:
+        def use(distributions: Any) -> Any:
+            return function(*_made_harmless(endpoint.output.pick(distributions), value, present), present, censoring)
+
+        return observed(model, layout, t, y, use)
+
+    return course.map(row, time, ys, endpoint.values, present, subject.records.censoring)
+
+
+def _censored(distribution: Any, value: Array, censoring: Censoring) -> Array:
+    if not hasattr(distribution, "log_cdf") or not hasattr(distribution, "log_sf"):
+        raise TypeError(
+            f"The data are censored, but {type(distribution).__name__} has no `log_cdf` and `log_sf`. "
+            "Use `Normal`, `LogNormal` or `Laplace`, or a distribution of your own with both methods."
+        )
+
+    def tail(limit: Array) -> Array:
+        return jnp.where(censoring.side > 0, distribution.log_cdf(limit), distribution.log_sf(limit))
+
+    if censoring.limit is None:
+        return tail(value)
+    bounded = frozen(jnp.isfinite(tail(censoring.limit))) & (censoring.side != 0)
+    beyond = jnp.where(bounded, tail(jnp.where(bounded, censoring.limit, value)) - tail(value), -jnp.inf)
+    return tail(value) + jnp.log1p(-jnp.exp(beyond))
+
+
+def _log_density(distribution: Any, value: Array, present: Array, censoring: Censoring | None) -> Array:
+    if isinstance(distribution, MultivariateNormal) and censoring is None:
+        return distribution.moments(value).only(present).log_prob(present)
+    if not hasattr(distribution, "log_prob"):
+        raise TypeError("A likelihood needs `observe` to return a distribution, such as `jaxode.Normal(mean, sd)`.")
+    density = jnp.asarray(distribution.log_prob(value))
+    if censoring is not None:
+        density = jnp.where(censoring.side != 0, _censored(distribution, value, censoring), density)
+    if density.shape == value.shape:
+        return jnp.sum(jnp.where(present, density, 0.0))
+    # A joint density of the user's own has no marginal, so a vector must be whole or wholly missing.
+    return jnp.where(jnp.all(present), jnp.sum(density), jnp.where(jnp.any(present), jnp.nan, 0.0))
+
+
+def log_densities(course: Course, subject: Subject, ys: States, endpoints: list[Endpoint]) -> Rows:
+    """The log-density of each record's observations; zero where there are none."""
+    return sum((on_observations(_log_density, course, subject, ys, each) for each in endpoints), jnp.zeros(len(ys)))
+
+
+def moments(course: Course, subject: Subject, ys: States, endpoints: list[Endpoint]) -> list[Moments]:
+    """Residuals and variances of Gaussian endpoints, with a first axis for the records."""
+
+    def row(distribution: Gaussian, value: Array, present: Array, _: Any) -> Moments:
+        return distribution.moments(value).only(present)
+
+    return [on_observations(row, course, subject, ys, each) for each in endpoints]
+
+
+def gaussian_log_densities(parts: list[Moments], endpoints: list[Endpoint]) -> Rows:
+    densities = [part.log_prob(~jnp.isnan(each.values)) for part, each in zip(parts, endpoints, strict=True)]
+    return jnp.sum(jnp.concatenate([each.reshape(len(each), -1) for each in densities], axis=1), axis=1)
+
+
+def density_report(densities: Rows, subject: Subject) -> Report:
+    """Name the first record whose density is not finite."""
+    bad = ~jnp.isfinite(densities)
+    record = jnp.argmax(bad).astype(jnp.int32)
+    status = flag(code(Status.SUCCESS), jnp.any(bad), Status.BAD_LIKELIHOOD)
+    return Report(status, record, frozen(read(subject.records.time, record)))
+
+
+def subject_nll(course: Course, subject: Subject, endpoints: list[Endpoint], options: Options) -> tuple[Array, Report]:
+    """Minus the log-likelihood of a subject whose model is known."""
+    ys, outcome = states(course, subject, None, options)
+    densities = log_densities(course, subject, ys, endpoints)
+    return -jnp.sum(densities), outcome.report.then(density_report(densities, subject))
+
+
+def is_gaussian(subject: Subject, endpoints: list[Endpoint]) -> bool:
+    return subject.records.censoring is None and all(each.output.gaussian for each in endpoints)

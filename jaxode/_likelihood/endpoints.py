@@ -1,0 +1,188 @@
+"""Pairing what a model observes with the values in the records."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .._model.distributions import Gaussian, MultivariateNormal, prediction
+from .._model.layout import Layout
+from .._model.records import Features, Records, Subject
+from .._timeline.course import Course
+
+
+class Output(NamedTuple):
+    """One distribution that `observe` returns."""
+
+    key: Any  # None if it is not in a dict
+    shape: tuple[int, ...]
+    kind: type
+
+    @property
+    def gaussian(self) -> bool:
+        return issubclass(self.kind, Gaussian)
+
+    @property
+    def correlated(self) -> bool:
+        return issubclass(self.kind, MultivariateNormal)
+
+    def pick(self, distributions: Any) -> Any:
+        return distributions if self.key is None else distributions[self.key]
+
+
+class Endpoint(NamedTuple):
+    output: Output
+    values: Array  # a row for each record, NaN where there is none
+    rows: Array  # in that shape: the record that each value stood on
+
+
+def outputs_of(course: Course) -> list[Output]:
+    found: list[Output] = []
+
+    def look(course: Course) -> None:
+        model, layout = course.at(0), course.layout
+        distributions = model.observe(jnp.zeros(()), layout.unflatten(jnp.ones(layout.size)))
+        if distributions is None:
+            raise TypeError(f"{type(model).__name__} needs a method `observe(self, t, y)` that returns a distribution.")
+        pairs = distributions.items() if isinstance(distributions, Mapping) else [(None, distributions)]
+        found.extend(Output(key, prediction(each).shape, type(each)) for key, each in pairs)
+
+    eqx.filter_eval_shape(look, course)
+    return found
+
+
+def _slots(outputs: list[Output]) -> list[tuple[Output, tuple[int, ...]]]:
+    """Every single number that the model observes."""
+    return [(output, index) for output in outputs for index in np.ndindex(output.shape)]
+
+
+def _slot_of_each_label(features: Features, outputs: list[Output], layout: Layout) -> list[int]:
+    keys, labels, column = [output.key for output, _ in _slots(outputs)], features.endpoints, features.endpoint_column
+    names = {str(key).upper(): slot for slot, key in enumerate(keys) if keys.count(key) == 1}
+    readings: list[list[Any]] = [[names.get(str(label).upper()) for label in labels]]
+    numbers = [label for label in labels if isinstance(label, int)]
+    if len(numbers) == len(labels):
+        if column == "CMT":
+            states = {1 + layout.index(key): str(key).upper() for key in layout.scalar_keys}
+            readings.append([names.get(states.get(label, "")) for label in numbers])
+        if len(labels) == len(keys):
+            readings.append([sorted(numbers).index(label) for label in numbers])
+        if column != "CMT":
+            readings.append([label - 1 if 1 <= label <= len(keys) else None for label in numbers])
+    for reading in readings:
+        if None not in reading:
+            return reading
+    raise ValueError(
+        f"The observations have {column} = {', '.join(map(repr, labels))}, which cannot be matched with the model's "
+        f"endpoints ({', '.join(map(repr, dict.fromkeys(keys)))}). Use those values as the keys that `observe` returns."
+    )
+
+
+def slot_by_row(records: Records, outputs: list[Output], layout: Layout) -> Array | None:
+    """For records with one value each, which of the model's observed numbers it is. None if nothing says."""
+    features = records.features
+    if len(_slots(outputs)) == 1:
+        if features.endpoint_column == "DVID" and len(features.endpoints) > 1:
+            raise ValueError(
+                f"The data have the endpoints DVID = {', '.join(map(repr, features.endpoints))}, but `observe` returns "
+                "one. Return a dict with a distribution for each, or keep only the rows of one endpoint."
+            )
+        return jnp.zeros(len(records.time), int)
+    if records.endpoint is None:
+        return None
+    return jnp.asarray(_slot_of_each_label(features, outputs, layout))[records.endpoint]
+
+
+def is_long(records: Records) -> bool:
+    """Whether each record holds one number."""
+    return not isinstance(records.values, Mapping) and records.values.ndim == 1
+
+
+def _leaders(time: Array, slot: Array, size: int) -> Array:
+    """For each row, the first of the adjacent rows with its time and with distinct slots. They are one vector."""
+
+    def visit(group: tuple[Array, Array, Array], row: tuple[Array, Array, Array]) -> tuple[Any, Array]:
+        (leader, then, taken), (index, now, mine) = group, row
+        joins = (now == then) & ~jnp.any(taken & mine)
+        leader = jnp.where(joins, leader, index)
+        return (leader, now, (joins & taken) | mine), leader
+
+    rows = jnp.arange(len(time)), time, slot[:, None] == np.arange(size)[None]
+    return jax.lax.scan(visit, (rows[0][0], time[0], jnp.zeros(size, bool)), rows)[1]
+
+
+def draw_numbers(course: Course, records: Records) -> Array:
+    """For each record, which draw it takes its value from. The rows of one correlated vector share theirs."""
+    outputs = outputs_of(course)
+    slot = slot_by_row(records, outputs, course.layout) if is_long(records) else None
+    if slot is None or not any(output.correlated for output in outputs):
+        return jnp.arange(len(records.time))
+    return _leaders(records.time, slot if records.sampled is None else jnp.where(records.sampled, slot, -1), len(_slots(outputs)))
+
+
+def _from_long(course: Course, records: Records, values: Array, outputs: list[Output]) -> list[Endpoint]:
+    slot, endpoints, first = slot_by_row(records, outputs, course.layout), [], 0
+    if slot is None:
+        raise ValueError(
+            f"The model observes {len(_slots(outputs))} values, but the data have one on each record and do not say "
+            "which. Add a DVID column, or give `Data.from_arrays` values in the structure that `observe` returns."
+        )
+    for output in outputs:
+        size, shape = int(np.prod(output.shape)), (len(values), *output.shape)
+        mine = (slot[:, None] == first + np.arange(size)[None]) & ~jnp.isnan(values)[:, None]
+        rows = jnp.where(mine, jnp.arange(len(values))[:, None], -1)
+        spread = jnp.where(mine, values[:, None], jnp.nan)
+        if output.correlated:
+            rows = jnp.full_like(rows, -1).at[draw_numbers(course, records)].max(rows)
+            spread = jnp.where(rows >= 0, values[rows], jnp.nan)
+        endpoints.append(Endpoint(output, spread.reshape(shape), rows.reshape(shape)))
+        first += size
+    return endpoints
+
+
+def _from_wide(columns: dict[Any, Array], outputs: list[Output]) -> list[Endpoint]:
+    known, endpoints = {output.key: output for output in outputs}, []
+    if len(outputs) == 1 and list(columns) == [None]:
+        known = {None: outputs[0]}
+    for key, values in columns.items():
+        if key not in known:
+            given, returned = ("one array" if None in each else f"the keys {list(each)}" for each in (columns, known))
+            raise ValueError(f"The data have {given}, but `observe` returns {returned}. Make them match.")
+        output, shape = known[key], values.shape[1:]
+        replicated = shape[len(shape) - len(output.shape) :] == output.shape
+        if shape != output.shape and (not replicated or output.correlated):
+            raise ValueError(
+                f"The model observes {'values' if key is None else repr(key)} of shape {output.shape}, but the data "
+                f"have shape {shape} at each time. Make them match."
+            )
+        endpoints.append(Endpoint(output, values, jax.lax.broadcasted_iota(int, values.shape, 0)))
+    return endpoints
+
+
+def endpoints_of(course: Course, subject: Subject) -> list[Endpoint]:
+    records, outputs = subject.records, outputs_of(course)
+    values = jax.tree.map(lambda x: jnp.where(by_row(subject.present, x), x, jnp.nan), records.values)
+    if is_long(records):
+        return _from_long(course, records, values, outputs)
+    return _from_wide(values if isinstance(values, dict) else {None: values}, outputs)
+
+
+def by_row(column: Array, like: Array) -> Array:
+    """`column` with an axis of length one for each further axis of `like`."""
+    return jnp.expand_dims(column, tuple(range(1, like.ndim)))
+
+
+def in_data_structure(course: Course, records: Records, results: Any) -> Any:
+    """From results for all that the model observes, by record, keep what the records ask for."""
+    outputs = outputs_of(course)
+    if isinstance(records.values, Mapping) and isinstance(results, Mapping):
+        return {key: results[key] for key in records.values if key in results}
+    slot = slot_by_row(records, outputs, course.layout) if is_long(records) else None
+    if slot is None:
+        return outputs[0].pick(results) if len(outputs) == 1 else results
+    table = jnp.concatenate([output.pick(results).reshape(len(slot), -1) for output in outputs], axis=1)
+    return jnp.sum(jnp.where(slot[:, None] == np.arange(table.shape[1])[None], table, 0.0), axis=1)

@@ -1,0 +1,66 @@
+"""Dosing and observation records as columns of arrays."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+
+@dataclasses.dataclass(frozen=True)
+class Features:
+    """What the records use. A program is compiled for these alone, so that it pays for nothing else."""
+
+    infusions: bool = False
+    steady_doses: int = 0  # the most that one subject has
+    rests: bool = False  # whether a start or a record lies at an infinite time
+    varying: frozenset[str] = frozenset()  # covariates that change within a subject
+    incomplete: frozenset[str] = frozenset()  # covariates with missing values
+    categories: tuple[tuple[str, tuple[str, ...]], ...] = ()  # text covariates, with the text of each code
+    carry_forward: bool = False  # whether a covariate holds until the next record, rather than since the last
+    compartments: tuple[str, ...] = ()  # those given by name, coded as -1, -2, ...
+    endpoints: tuple[int | str, ...] = ()  # the label of each code
+    endpoint_column: str = ""
+
+
+class Dosing(NamedTuple):
+    given: Bool[Array, " rows"]
+    amount: Float[Array, " rows"]
+    rate: Float[Array, " rows"]
+    compartment: Int[Array, " rows"]  # from 1
+    source: Int[Array, " rows"] | None = None  # of an additional dose, how many rows back its record stands
+    steady: Int[Array, " rows"] | None = None  # SS
+    interval: Float[Array, " rows"] | None = None  # II
+
+
+class Censoring(NamedTuple):
+    side: Int[Array, " rows"]  # 1 if the truth lies below the value, -1 if above, otherwise 0
+    limit: Float[Array, " rows"] | None  # the other end of that interval, or NaN
+
+
+class Records(eqx.Module):
+    """Columns of equal length: of a whole table, sorted by subject, or of one subject. None is a column not in use."""
+
+    time: Float[Array, " rows"]
+    values: Any  # an array or a dict of arrays, with NaN where nothing was observed
+    line: Int[Array, " rows"]  # where the record stood in its source
+    features: Features = eqx.field(static=True)
+    covariates: dict[str, Float[Array, " rows"]] = eqx.field(default_factory=dict)
+    sampled: Bool[Array, " rows"] | None = None  # whether the row is meant to have a value
+    endpoint: Int[Array, " rows"] | None = None
+    censoring: Censoring | None = None
+    dosing: Dosing | None = None
+    reset: Bool[Array, " rows"] | None = None
+
+
+class Subject(eqx.Module):
+    """One subject's records, padded to a common length by repeating the last."""
+
+    records: Records
+    count: Int[Array, ""]
+    t0: Float[Array, ""]
+
+    @property
+    def present(self) -> Bool[Array, " rows"]:
+        return jnp.arange(len(self.records.time)) < self.count

@@ -1,0 +1,107 @@
+"""The approximations of a subject's marginal likelihood, by name."""
+
+import math
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from .._flows.options import Options, SolveOptions, choice, resolve
+
+METHODS = ("fo", "foce", "focei", "laplace", "quadrature", "importance")
+_MOST_NODES = 1_000_000
+
+
+class LikelihoodOptions(SolveOptions, total=False):
+    """Keyword arguments of a marginal likelihood, beside the solve options; `docs/estimation.md` explains them."""
+
+    inner_hessian: Literal["nonmem", "almquist"]
+    mode_starts: int
+    nodes: int
+    samples: int
+    key: PRNGKeyArray
+
+
+class Rule(NamedTuple):
+    """Points in units of the conditional standard deviation, with weights for an integral over them."""
+
+    points: Float[Array, "nodes effects"]
+    log_weights: Float[Array, " nodes"]
+
+
+class Estimator(eqx.Module):
+    method: str = eqx.field(static=True)
+    inner_hessian: str = eqx.field(static=True)
+    mode_starts: int | None = eqx.field(static=True)
+    nodes: int = eqx.field(static=True)
+    key: Array | None  # raw key data
+
+    @property
+    def first_order(self) -> bool:
+        return self.method in ("fo", "foce", "focei")
+
+    @property
+    def holds_variance(self) -> bool:
+        """Whether residual variances are those at zero random effects."""
+        return self.method in ("fo", "foce")
+
+    @property
+    def order(self) -> int:
+        """The order of the derivatives by the random effects that the objective holds."""
+        return 1 if self.first_order else 2
+
+    def rule(self, effects: int, subject: Array) -> Rule | None:
+        if self.method == "quadrature":
+            return _gauss_hermite(self.nodes, effects)
+        if self.key is None:
+            return None
+        return _student(jax.random.fold_in(jax.random.wrap_key_data(self.key), subject), self.nodes, effects)
+
+
+def _gauss_hermite(nodes: int, effects: int) -> Rule:
+    if nodes**effects > _MOST_NODES:
+        raise ValueError(
+            f"{nodes} nodes for each of {effects} random effects make {nodes**effects:,} solves for each subject. "
+            'Use fewer `nodes`, or method="importance".'
+        )
+    points, weights = np.polynomial.hermite_e.hermegauss(nodes)
+    grid = np.indices((nodes,) * effects).reshape(effects, -1).T
+    return Rule(jnp.asarray(points[grid]), jnp.asarray((np.log(weights) + points**2 / 2)[grid].sum(axis=1)))
+
+
+def _student(key: PRNGKeyArray, samples: int, effects: int, df: int = 8) -> Rule:
+    """Draws from a multivariate t distribution, whose heavy tails keep the weights bounded."""
+    normal = jax.random.normal(key, (samples, effects + df))
+    points = normal[:, :effects] / jnp.sqrt(jnp.mean(normal[:, effects:] ** 2, axis=1, keepdims=True))
+    constant = math.lgamma((df + effects) / 2) - math.lgamma(df / 2) - effects / 2 * np.log(df * np.pi)
+    log_density = constant - (df + effects) / 2 * jnp.log1p(jnp.sum(points**2, axis=1) / df)
+    return Rule(points, -log_density - np.log(samples))
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
+        raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def key_data(key: Any) -> Array:
+    """The raw data of a PRNG key, which may be given as a seed."""
+    return jax.random.key_data(jax.random.key(key) if isinstance(key, int | np.integer) else key)
+
+
+def settings(method: str, given: LikelihoodOptions) -> tuple[Estimator, Options]:
+    """The estimator and the solve options, checked and complete."""
+    method = choice("method", method.lower() if isinstance(method, str) else method, METHODS)
+    own = LikelihoodOptions.__annotations__.keys() - SolveOptions.__annotations__.keys()
+    sampled, starts = method == "importance", given.get("mode_starts")
+    estimator = Estimator(
+        method,
+        choice("inner_hessian", given.get("inner_hessian", "nonmem"), ("nonmem", "almquist")),
+        None if starts is None else count("mode_starts", starts),
+        count("samples", given.get("samples", 1000), 2) if sampled else count("nodes", given.get("nodes", 5)),
+        key_data(given.get("key", 0)) if sampled else None,
+    )
+    return estimator, resolve({name: value for name, value in given.items() if name not in own})  # pyright: ignore[reportArgumentType]

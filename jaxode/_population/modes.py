@@ -1,0 +1,126 @@
+"""The search for a subject's conditional mode. It has no derivative."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._core.matrices import invert_positive, product
+from .._core.status import Report, Status, success
+from .._core.trees import read, select
+from .._likelihood.density import is_gaussian
+from .joint import Effects, Expansion, Individual, Matrix, first_order, second_order
+from .taylor import curve_at
+
+_MOST_ITERATIONS = 200
+
+
+class Guess(NamedTuple):
+    eta: Effects
+    correction: Matrix  # what the exact Hessian has more than the curvature that the search computes
+    starts: Array  # how many points to search from: this guess, then zero, then a spread
+    tolerance: Array  # on the squared Newton step, in conditional standard deviations
+
+
+class Mode(NamedTuple):
+    eta: Effects
+    value: Array
+    curvature: Matrix
+    report: Report
+
+
+class _Search(NamedTuple):
+    eta: Effects
+    here: Expansion
+    correction: Matrix
+    step: Effects
+    decrement: Array
+    fraction: Array  # of the step to try next
+    radius: Array  # the longest move, in prior standard deviations
+    iterations: Array
+    done: Array
+
+
+def expand(individual: Individual, eta: Effects) -> Expansion:
+    """The joint density with a positive curvature, from one first-order solve."""
+    curve, report = curve_at(individual, eta, 1)
+    gaussian = is_gaussian(individual.subject, individual.endpoints())
+    expansion = first_order(individual, eta, curve) if gaussian else second_order(individual, eta, curve, positive=True)
+    bad = ~(jnp.isfinite(expansion.value) & jnp.all(jnp.isfinite(expansion.curvature)))
+    return expansion._replace(report=report.then(expansion.report).unless(bad, Status.BAD_DERIVATIVE))
+
+
+def _secant(correction: Matrix, move: Effects, before: Expansion, after: Expansion) -> Matrix:
+    """The least change, in the curvature's own metric, that makes it explain the change of the gradient."""
+    metric = product(move, after.curvature)
+    size = jnp.sum(metric * move)
+    miss = after.gradient - before.gradient - metric - product(move, correction)
+    outer = miss[:, None] * metric[None]
+    change = (outer + outer.T) / size - jnp.sum(miss * move) * metric[:, None] * metric[None] / size**2
+    return jnp.where(size > 0.25, 0.0, jnp.where(size > 1e-14, correction + change, correction))
+
+
+def _descend(individual: Individual, eta: Effects, correction: Matrix, tolerance: Array) -> Mode:
+    """Fisher scoring with a line search, and near the mode a secant correction that makes it superlinear."""
+    spread = jnp.sqrt(jnp.diag(individual.covariance))
+    noise = 100 * jnp.max(individual.options.rtol)
+
+    def iterate(now: _Search) -> _Search:
+        first, length = now.iterations == 0, jnp.max(jnp.abs(now.step) / spread)
+        move = now.fraction * now.step * jnp.minimum(1, now.radius / length)
+        trial = expand(individual, now.eta + move)
+        # Close to the mode, changes of the value drown in the solver's error, but the gradient can still be trusted.
+        slack = jnp.where(now.decrement < 1e-2, noise * (1 + jnp.abs(trial.value)), 0.0)
+        accept = (trial.report.status == 0) & (trial.value <= now.here.value + 1e-2 * jnp.sum(now.here.gradient * move) + slack)
+        correction = jnp.where(first, now.correction, _secant(now.correction, move, now.here, trial))
+        inverse, log_determinant = invert_positive(trial.curvature + correction)
+        plain, plain_log_determinant = invert_positive(trial.curvature)
+        inverse, correction = select(log_determinant > plain_log_determinant - 4, (inverse, correction), (plain, 0 * plain))
+        step = -product(trial.gradient, inverse)
+        decrement = -jnp.sum(step * trial.gradient)
+        at_floor = (decrement < 1e-8) & (decrement > 0.25 * now.decrement)
+        radius = jnp.where(now.fraction < 1, jnp.maximum(now.radius / 2, 1.0), jnp.minimum(2 * now.radius, 1e6))
+        radius = jnp.where(length > now.radius, radius, now.radius)
+        done = (decrement < tolerance) | at_floor
+        moved = _Search(now.eta + move, trial, correction, step, decrement, jnp.ones(()), radius, now.iterations, done)
+        here = now.here._replace(report=select(first, trial.report, now.here.report))
+        stayed = now._replace(here=here, fraction=0.3 * now.fraction, done=first | (now.fraction < 1e-5))
+        return select(accept, moved, stayed)._replace(iterations=now.iterations + 1)
+
+    infinite, zero = jnp.full((), jnp.inf), jnp.zeros_like(eta)
+    nothing = Expansion(infinite, zero, jnp.eye(len(eta)), success())
+    start = _Search(eta, nothing, correction, zero, infinite, jnp.ones(()), jnp.full((), 2.0), zero[0], jnp.asarray(False))
+    end = lax.while_loop(lambda now: ~now.done & (now.iterations < _MOST_ITERATIONS), iterate, start)
+    report = end.here.report.unless(~(end.decrement < 1e-4), Status.NO_MODE)
+    value = jnp.where(report.status == 0, end.here.value, jnp.inf)
+    return Mode(end.eta + jnp.where(report.status == 0, end.step, 0.0), value, end.here.curvature, report)
+
+
+def _spread_points(effects: int, count: int) -> np.ndarray:
+    """Starts in prior standard deviations: zero, both ways along each axis, then fixed random points."""
+    axes = np.kron(np.eye(effects), [[1.0], [-1.0]])
+    return np.concatenate([np.zeros((1, effects)), axes, 2 * axes, np.random.default_rng(0).normal(size=(count, effects))])
+
+
+def conditional_mode(individual: Individual, guess: Guess, most_starts: int) -> Mode:
+    """The best mode from `guess.starts` starts. If none of them ends in a mode, a few more are tried."""
+    effects = len(guess.eta)
+    points = jnp.asarray(_spread_points(effects, most_starts)) * jnp.sqrt(jnp.diag(individual.covariance))[None]
+    cold = jnp.all(guess.eta == 0)
+
+    def search(state: tuple[Array, Mode]) -> tuple[Array, Mode]:
+        number, best = state
+        start = read(points, jnp.maximum(number - 1 + cold, 0)), jnp.zeros_like(guess.correction)
+        found = _descend(individual, *select(number == 0, (guess.eta, guess.correction), start), guess.tolerance)
+        return number + 1, select((number == 0) | (found.value < best.value - 1e-4), found, best)
+
+    def unfinished(state: tuple[Array, Mode]) -> Array:
+        number, best = state
+        # An exhausted budget is not worth spending again, except to replace a guess by zero.
+        spare = jnp.where(best.report.status == Status.MAX_STEPS, 2 - cold, 2 + 2 * effects)
+        return (number < guess.starts) | ((best.report.status != 0) & (number < spare))
+
+    nothing = Mode(guess.eta, jnp.full((), jnp.inf), guess.correction, success())
+    return lax.while_loop(unfinished, search, (jnp.zeros((), jnp.int32), nothing))[1]

@@ -1,0 +1,96 @@
+"""The negative log-likelihood of a data set, as a JAX function with derivatives of every order."""
+
+from typing import NamedTuple, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core.autodiff import Positions, differentiable_scalar
+from .._core.status import Report, Status, poisoned
+from .._core.trees import focus, ravel, split
+from .._flows.options import Options
+from .._model.data import Data, subject_at
+from .._model.population import Target, effect_count
+from .estimator import Estimator, LikelihoodOptions, settings
+from .joint import Individual
+from .marginal import Share, share
+from .subjects import checked, numbers, over_subjects, prepared
+
+
+class Problem(NamedTuple):
+    target: Target  # first, so that its leaves keep their positions
+    data: Data
+    estimator: Estimator
+    options: Options
+
+    def individual(self, number: Array, length: int | None = None) -> Individual:
+        return Individual(self.target, subject_at(self.data, number, length), self.options)
+
+
+def problem_of(target: Target, data: Data, method: str, options: LikelihoodOptions) -> Problem:
+    return Problem(prepared(target, data), data, *settings(method, options))
+
+
+def shares(problem: Problem, by: Positions | None = None) -> Share:
+    def one(number: Array) -> Share:
+        return share(problem.estimator, problem.individual(number), number, by, None)
+
+    return over_subjects(one, problem.options, numbers(problem.data))
+
+
+def _total(values: Array, reports: Report) -> Array:
+    failed = jnp.any(reports.status != 0)
+    return jnp.where(failed, jnp.inf, jnp.sum(values))
+
+
+def _value(problem: Problem) -> tuple[Array, Report]:
+    result = shares(problem)
+    return _total(result.value, result.report), result.report
+
+
+def _by_anything(problem: Problem, by: Positions) -> tuple[Array, Array, Report]:
+    """Each subject's value and gradient where that is also by the data, such as their times."""
+    if effect_count(problem.target):
+        raise TypeError("A marginal likelihood has derivatives by the population's parameters only, not by the data.")
+    point, rebuild = ravel(problem._replace(options=problem.options.replace(reversible=True)), by)
+
+    def one(number: Array) -> tuple[Array, Array, Report]:
+        def value(x: Array) -> tuple[Array, Report]:
+            return rebuild(x).individual(number).conditional_nll(jnp.zeros(0))
+
+        (result, report), gradient = jax.value_and_grad(value, has_aux=True)(point)
+        return result, gradient, report.unless(~jnp.all(jnp.isfinite(gradient)), Status.BAD_DERIVATIVE)
+
+    return over_subjects(one, problem.options, numbers(problem.data))
+
+
+def value_and_gradient(problem: Problem, by: Positions) -> tuple[tuple[Array, list[Array]], Report]:
+    if max(by) < len(jax.tree.leaves(problem.target)):
+        values, gradients, reports, *_ = shares(problem, by)
+    else:
+        values, gradients, reports = _by_anything(problem, by)
+    gradient = poisoned(jnp.any(reports.status != 0), jnp.sum(jnp.asarray(gradients), axis=0))
+    return (_total(values, reports), split(gradient, focus(problem, by)[0])), reports
+
+
+@eqx.filter_jit
+def total(problem: Problem) -> tuple[Array, Report]:
+    return differentiable_scalar(_value, value_and_gradient, problem)
+
+
+def nll(target: Target, data: Data, *, method: str = "focei", **options: Unpack[LikelihoodOptions]) -> Array:
+    """The negative log-likelihood, with all its constants; for a population, the marginal one.
+
+    It is a plain JAX function: `jit`, `vmap`, `grad` and `hessian` all apply. With `throw=False` a failure gives
+    infinity, and NaN derivatives, in place of an error.
+
+    Args:
+        target: A model or a population.
+        data: The records.
+        method: For a population, `"fo"`, `"foce"`, `"focei"`, `"laplace"`, `"quadrature"` or `"importance"`.
+        options: The solve options, and `inner_hessian`, `mode_starts`, `nodes`, `samples` and `key`.
+    """
+    problem = problem_of(target, data, method, options)
+    return checked(*total(problem), data, problem.options)

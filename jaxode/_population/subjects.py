@@ -1,0 +1,75 @@
+"""The one function through which subjects are mapped, and the checks and errors that name a subject."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._core.status import Report, Status, enforce
+from .._core.trees import is_traced
+from .._flows.options import Options
+from .._model.data import Data, decode_id
+from .._model.parameters import with_array_parameters
+from .._model.population import Target
+from .._timeline.course import used_covariates
+
+T = TypeVar("T")
+
+# The most subjects in one `vmap`, which bounds the memory of their solves.
+_BATCH = 2048
+
+
+def over_subjects(function: Callable[..., T], options: Options, *columns: Any) -> T:
+    """Apply `function` to each row of `columns`: one by one on a CPU, side by side on an accelerator."""
+    count = len(jax.tree.leaves(columns)[0])
+    if count == 1:
+        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], columns)))
+    if options.batching == "map":
+        return lax.map(lambda row: function(*row), columns)
+    batches = -(-count // _BATCH)
+    size = -(-count // batches)
+    index = np.minimum(np.arange(batches * size), count - 1).reshape(batches, size)
+    results = lax.map(lambda rows: jax.vmap(function)(*rows), jax.tree.map(lambda x: x[index], columns))
+    return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:count], results)
+
+
+def prepared(target: Target, data: Data) -> Target:
+    """The model or population, after checking that the data can serve it."""
+    if not isinstance(data, Data):
+        raise TypeError(f"Expected `jaxode.Data`, not {type(data).__name__}. Use `read_data` or `Data.from_arrays`.")
+    target, records = with_array_parameters(target), data._records
+    incomplete = records.features.incomplete
+    for name in sorted(used_covariates(target, records) & incomplete) if incomplete else ():
+        where = ""
+        if not is_traced(records):
+            row = int(np.argmax(np.isnan(np.asarray(records.covariates[name]))))
+            subject = data.ids[np.searchsorted(np.asarray(data._start), row, side="right") - 1]
+            where = f" for subject {subject} (line {int(records.line[row])})"
+        raise ValueError(f"The model uses the covariate {name}, which is missing{where}. Fill it in.")
+    return target
+
+
+def describe(evidence: tuple[Report, Any, Any, Any]) -> str:
+    reports, ids, start, lines = evidence
+    failed = np.flatnonzero(reports.status)
+    status, record, time = (column[failed[0]] for column in reports)
+    place = f", near line {lines[min(start[failed[0]] + record, len(lines) - 1)]} (t = {time:g})" if record >= 0 else ""
+    others = f" {len(failed) - 1} more of the {len(ids)} subjects failed too." if len(failed) > 1 else ""
+    return f"Subject {decode_id(ids[failed[0]])}{place}: {Status(int(status)).message}{others}"
+
+
+def evidence_of(reports: Report, data: Data) -> tuple[Report, Array, Array, Array]:
+    return reports, data._ids, data._start, data._records.line
+
+
+def checked(result: T, reports: Report, data: Data, options: Options) -> T:
+    """Raise an error that names the first subject that failed, if the options ask for errors."""
+    return enforce(result, reports.status, describe, evidence_of(reports, data)) if options.throw else result
+
+
+def numbers(data: Data) -> Array:
+    return jnp.arange(data._count.shape[-1], dtype=jnp.int32)

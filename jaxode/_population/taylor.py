@@ -1,0 +1,89 @@
+"""Taylor models of a subject's states, so that one solve serves all the derivatives that an estimator needs."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core.autodiff import Positions, contract, linearised, size_of
+from .._core.dependence import dependence
+from .._core.status import Report
+from .._core.trees import focus, join, ravel
+from .._timeline.course import dynamic_positions
+from .._timeline.states import states
+from .._timeline.sweep import States
+from .joint import Curve, Effects, Individual
+
+Jets = tuple[Array, ...]  # a value and its derivatives of rising order, with the directions on the first axes
+
+
+def jets(function: Callable[[Effects], tuple[States, Any]], shift: Effects, order: int) -> tuple[Jets, Any]:
+    if order == 0:
+        value, extra = function(shift)
+        return (value,), extra
+    lower, higher, extra = linearised(lambda shift: jets(function, shift, order - 1), shift)
+    return (*lower, higher[-1]), extra
+
+
+def polynomial(coefficients: Jets, shift: Effects) -> Array:
+    total = coefficients[0]
+    for order, term in enumerate(coefficients[1:], start=1):
+        for factor in range(1, order + 1):
+            term = contract(shift / factor, term)
+        total = total + term
+    return total
+
+
+def curve_at(individual: Individual, eta: Effects, order: int) -> tuple[Curve, Report]:
+    """The states near `eta`, exact to `order`."""
+    coefficients, report = jets(lambda shift: individual.states(eta + shift), jnp.zeros_like(eta), order)
+    return lambda shift: polynomial(coefficients, shift), report
+
+
+def _coordinates(individual: Individual, by: Positions, eta: Effects) -> tuple[Callable[..., Array], Callable[..., Any]]:
+    """The fewest numbers through which the leaves `by` and the effects reach the states, and the course they give.
+
+    Those are either the individual model's own parameters, or the effects with the population parameters that matter.
+    """
+    course, effects = individual.course(eta), len(jax.tree.leaves(individual))
+    sources = dependence(lambda pair: pair[0].course(pair[1]), (individual, eta))
+    own = [position for position in dynamic_positions(course) if sources[position] & {*by, effects}]
+    shared = [position for position in by if any(position in sources[leaf] for leaf in own)]
+    if size_of(course, own) <= size_of(individual, shared) + len(eta):
+        rebuild = ravel(course, own)[1]
+        return lambda individual, eta: ravel(individual.course(eta), own)[0], rebuild
+
+    def course_from(vector: Array) -> Any:
+        moved, eta_moved = ravel((individual, eta), [*shared, effects])[1](vector)
+        return moved.course(eta_moved)
+
+    return lambda individual, eta: join([*focus(individual, shared)[0], eta]), course_from
+
+
+def surface_at(
+    individual: Individual, by: Positions, eta: Effects, order: int
+) -> tuple[Callable[[Individual, Effects], Curve], Report]:
+    """The curves near `eta`, exact to `order`, and to first order in a change of the leaves `by` and of `eta` itself."""
+    coordinates, course_from = _coordinates(individual, by, eta)
+
+    def solve(offset: Array, shift: Effects) -> tuple[States, Report]:
+        course = course_from(coordinates(individual, eta + shift) + offset)
+        ys, outcome = states(course, individual.subject, None, individual.options)
+        return ys, outcome.report
+
+    coefficients, slopes, report = linearised(
+        lambda offset: jets(lambda shift: solve(offset, shift), jnp.zeros_like(eta), order),
+        jnp.zeros_like(coordinates(individual, eta)),
+    )
+    slopes = tuple(jnp.moveaxis(slope, 0, -3) for slope in slopes)
+
+    def curve_for(other: Individual, moved: Effects) -> Curve:
+        def curve(shift: Effects) -> States:
+            offset = coordinates(other, moved + shift) - coordinates(individual, eta + shift)
+            return polynomial(coefficients, shift) + contract(offset, polynomial(slopes, shift))
+
+        return curve
+
+    return curve_for, report

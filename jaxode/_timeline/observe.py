@@ -1,0 +1,22 @@
+"""Calling a model's `observe`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from jaxtyping import Array
+
+from .._core.guards import guarded
+from .._model.distributions import prediction
+from .._model.layout import Layout
+from .._model.model import Model
+
+
+def observed(model: Model, layout: Layout, t: Array, y: Array, use: Callable[[Any], Any]) -> Any:
+    """`use` of what the model observes in the state vector `y`."""
+    return guarded(lambda: use(model.observe(t, layout.unflatten(y))))
+
+
+def predictions(distributions: Any) -> Any:
+    if isinstance(distributions, Mapping):
+        return {name: prediction(distribution) for name, distribution in distributions.items()}
+    return None if distributions is None else prediction(distributions)

@@ -1,0 +1,176 @@
+"""Solving one model at given times, and its sensitivities."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from .._core.autodiff import differentiable, linearised, pullback_of
+from .._core.status import Report, Status, enforce
+from .._core.trees import ravel
+from .._flows.options import Options, SolveOptions, resolve
+from .._model.data import subject_from
+from .._model.events import AnyEvent
+from .._model.model import Model
+from .._model.parameters import parameters, with_array_parameters
+from .._model.records import Subject
+from .agenda import Agenda, agenda_of
+from .course import Course
+from .observe import observed, predictions
+from .states import states
+from .sweep import Outcome
+
+
+class Solution(eqx.Module):
+    """What `solve` returns.
+
+    Attributes:
+        ts: The times asked for.
+        ys: The state after the events at each time, in the structure of `initial`, with time as the first axis.
+        outputs: The predictions of `observe`, likewise.
+        status: A `Status` code. After a failure, states and outputs are NaN.
+        stats: `num_steps`, `num_accepted_steps` and `num_rejected_steps`.
+    """
+
+    ts: Float[Array, " times"]
+    ys: Any
+    outputs: Any
+    status: Int[Array, ""]
+    stats: dict[str, Array]
+
+
+class Sensitivities(eqx.Module):
+    """What `sensitivities` returns.
+
+    Derivatives are held by parameter name, and second derivatives by a pair of names. Each has the structure of the
+    solution's `ys` or `outputs`, with the parameters' axes last: `result.ys["cl"]["central"]`.
+
+    Attributes:
+        solution: The `Solution` itself.
+        ys: First derivatives of the states.
+        outputs: First derivatives of the outputs.
+        ys2: Second derivatives of the states, or None.
+        outputs2: Second derivatives of the outputs, or None.
+    """
+
+    solution: Solution
+    ys: dict[str, Any]
+    outputs: dict[str, Any]
+    ys2: dict[tuple[str, str], Any] | None
+    outputs2: dict[tuple[str, str], Any] | None
+
+
+_Problem = tuple[Model, Subject, Agenda | None, Options]
+
+
+def _trajectory(problem: _Problem) -> tuple[tuple[Any, Any], Outcome]:
+    model, subject, agenda, options = problem
+    course = Course(model)
+    layout = course.layout
+    ys, outcome = states(course, subject, agenda, options)
+    outputs = jax.vmap(lambda t, y: observed(model, layout, t, y, predictions))(subject.records.time, ys)
+    return (layout.unflatten(ys), outputs), outcome
+
+
+@eqx.filter_jit
+def _differentiable(problem: _Problem) -> tuple[tuple[Any, Any], Outcome]:
+    def reversible(problem: _Problem) -> Any:
+        return _trajectory((*problem[:3], problem[3].replace(reversible=True)))
+
+    return differentiable(_trajectory, pullback_of(reversible), problem)
+
+
+def _problem(model: Model, ts: Any, t0: Any, events: Any, options: SolveOptions) -> _Problem:
+    if not isinstance(model, Model):
+        hint = f"Write `{model.__name__}()`." if isinstance(model, type) else "For a population, use `predict`."
+        raise TypeError(f"Expected an instance of a `jaxode.Model`, not {model!r}. {hint}")
+    model = with_array_parameters(model)
+    agenda = agenda_of(events, eqx.filter_eval_shape(lambda model: Course(model).layout, model)) if events else None
+    return model, subject_from(ts, t0, None), agenda, resolve(options)
+
+
+def _describe(report: Report) -> str:
+    return f"The solve failed at t = {float(report.time):g}. {Status(int(report.status)).message}"
+
+
+def _checked(result: Any, outcome: Outcome, problem: _Problem) -> Any:
+    return enforce(result, outcome.report.status, _describe, outcome.report) if problem[3].throw else result
+
+
+def _solution(result: tuple[Any, Any], outcome: Outcome, problem: _Problem) -> Solution:
+    report, accepted, rejected = outcome
+    stats = {"num_steps": accepted + rejected, "num_accepted_steps": accepted, "num_rejected_steps": rejected}
+    return Solution(problem[1].records.time, *result, report.status, stats)
+
+
+def solve(
+    model: Model,
+    ts: ArrayLike | Sequence[float],
+    *,
+    t0: ArrayLike = 0.0,
+    events: Sequence[AnyEvent] = (),
+    **options: Unpack[SolveOptions],
+) -> Solution:
+    """Solve a model. JAX can differentiate the result in any mode, by parameters, times and events.
+
+    Args:
+        model: The model.
+        ts: The times at which to report the state, in order.
+        t0: The time of the initial state.
+        events: Events and doses, which apply after the model's own where times are equal.
+        options: `solver`, `derivative`, `rtol`, `atol`, `max_steps`, `throw` and the other solve options.
+    """
+    problem = _problem(model, ts, t0, events, options)
+    result, outcome = _differentiable(problem)
+    return _solution(_checked(result, outcome, problem), outcome, problem)
+
+
+@eqx.filter_jit
+def _jets(problem: _Problem, order: int) -> tuple[Any, Outcome]:
+    leaves = parameters(problem[0])
+    point, rebuild = ravel(problem, [leaf.position for leaf in leaves])
+
+    def first(x: Array) -> tuple[Any, Outcome]:
+        result, slopes, outcome = linearised(lambda x: _differentiable(rebuild(x)), x)
+        return (result, slopes), outcome
+
+    def part(derivatives: Any, *indices: int) -> Any:
+        ends = np.cumsum([0, *(np.size(leaf.value) for leaf in leaves)])
+        block = tuple(slice(ends[i], ends[i + 1]) for i in indices)
+        shape = sum((np.shape(leaves[i].value) for i in indices), ())
+        axes = tuple(range(len(indices)))
+        return jax.tree.map(
+            lambda x: jnp.moveaxis(x[block], axes, [a - len(axes) for a in axes]).reshape(x.shape[len(axes) :] + shape),
+            derivatives,
+        )
+
+    numbered = [(i, leaf.name) for i, leaf in enumerate(leaves)]
+    if order == 1:
+        (result, slopes), outcome = first(point)
+        second = [None, None]
+    else:
+        (result, slopes), (_, curvatures), outcome = linearised(first, point)
+        second = [{(a, b): part(each, i, j) for i, a in numbered for j, b in numbered} for each in curvatures]
+    return (result, *[{name: part(each, i) for i, name in numbered} for each in slopes], *second), outcome
+
+
+def sensitivities(
+    model: Model,
+    ts: ArrayLike | Sequence[float],
+    *,
+    order: int = 1,
+    t0: ArrayLike = 0.0,
+    events: Sequence[AnyEvent] = (),
+    **options: Unpack[SolveOptions],
+) -> Sensitivities:
+    """The derivatives of states and outputs by every parameter, to first or second `order`. Arguments as for `solve`."""
+    if order not in (1, 2):
+        raise ValueError(f"`order` must be 1 or 2, not {order!r}. For higher orders, nest `jax.jacfwd` on `solve`.")
+    problem = _problem(model, ts, t0, events, options)
+    jets, outcome = _jets(problem, order)
+    result, *derivatives = _checked(jets, outcome, problem)
+    return Sensitivities(_solution(result, outcome, problem), *derivatives)
