@@ -17,3 +17,8 @@ from ._population.nll import nll
 from ._population.predict import predict, simulate
 from ._solvers.runge_kutta import Dopri8, Tsit5
 from ._timeline.solve import Sensitivities, Solution, sensitivities, solve
+from ._estimation.fit import fit
+from ._estimation.result import Fit
+from ._estimation.storage import load_fit
+from ._population.curvature import check_gradient, hessian, hvp, parameter_names
+from ._population.fisher import Fisher, fisher

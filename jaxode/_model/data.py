@@ -97,7 +97,7 @@ class Data(eqx.Module):
             lines.append(f"Endpoints by {records.features.endpoint_column}: {_listed(records.features.endpoints)}")
         if records.covariates:
             lines.append(f"Covariates: {_listed(_described(name, records.features) for name in records.covariates)}")
-        return "\n".join([*lines, *_decode(np.asarray(self._notes)).splitlines()])
+        return "\n".join([*lines, *notes_of(self)])
 
 
 def _listed(items: Any) -> str:
@@ -191,6 +191,11 @@ def assemble(
 
 def _decode(encoded: np.ndarray) -> str:
     return encoded.tobytes().rstrip(b"\0").decode(errors="ignore")
+
+
+def notes_of(data: Data) -> list[str]:
+    """What the reader had to say."""
+    return _decode(np.asarray(data._notes)).splitlines()
 
 
 def decode_id(encoded: np.ndarray) -> Any:

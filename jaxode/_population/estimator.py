@@ -89,7 +89,9 @@ def count(name: str, value: Any, least: int = 1) -> int:
 
 def key_data(key: Any) -> Array:
     """The raw data of a PRNG key, which may be given as a seed."""
-    return jax.random.key_data(jax.random.key(key) if isinstance(key, int | np.integer) else key)
+    if isinstance(key, int | np.integer):
+        return np.array([int(key) >> 32 & 0xFFFFFFFF, int(key) & 0xFFFFFFFF], np.uint32)  # pyright: ignore[reportReturnType]
+    return jax.random.key_data(key)
 
 
 def settings(method: str, given: LikelihoodOptions) -> tuple[Estimator, Options]:

@@ -1,0 +1,113 @@
+"""From the end of a search to a `Fit`."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+
+from .._model.data import observation_count
+from .._model.distributions import LOG_2PI
+from .._model.omega import effect_covariance, effect_labels
+from .._model.population import omega_of
+from .._population.nll import Problem
+from .coordinates import Coordinates
+from .objective import Objective, Point
+from .result import Fit
+from .search import Ending
+from .uncertainty import Uncertainty
+
+_MOST_IN_HISTORY = 200
+
+
+def _gaussian_count(problem: Problem) -> int:
+    """How many observations are Gaussian and not censored."""
+    records = problem.data._records
+    kinds = eqx.filter_eval_shape(lambda p: [each.output.gaussian for each in p.individual(0).endpoints()], problem)
+    if all(kinds) or not any(kinds):
+        censored = 0 if records.censoring is None else np.count_nonzero(np.asarray(records.censoring.side))
+        return (observation_count(problem.data) - censored) * all(kinds)
+
+    def count(number: Any) -> Any:
+        individual = problem.individual(number)
+        censoring, total = individual.subject.records.censoring, 0
+        for output, values, rows in individual.endpoints():
+            total += output.gaussian * (~jax.numpy.isnan(values) & (censoring is None or censoring.side[rows] == 0)).sum()
+        return total
+
+    return int(jax.lax.map(count, np.arange(len(problem.data._count))).sum())
+
+
+def _tables(coordinates: Coordinates, point: Point, covariance: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame, float]:
+    """The table of estimates, their covariance, and the log-determinant of the change to the natural scale."""
+    free, values, names = coordinates.free, point.values, pd.Index(coordinates.names, name="parameter")
+    jacobian = coordinates.chain(point.x, np.eye(len(values))[free])
+    lost = (jacobian != 0) @ np.isnan(np.diag(covariance))
+    natural = np.where(lost[:, None] | lost[None], np.nan, jacobian @ np.nan_to_num(covariance) @ jacobian.T)
+    se = np.full(len(values), np.nan)
+    with np.errstate(all="ignore"):
+        se[free] = np.sqrt(np.diag(natural))
+        columns = {"estimate": values, "se": se, "rse": 100 * se / np.abs(values)}
+        for name, z in [("lower", -1.959963984540054), ("upper", 1.959963984540054)]:
+            limit = np.where(coordinates.logarithmic, values * np.exp(z * se / values), values + z * se)
+            columns[name] = np.clip(limit, coordinates.lower, coordinates.upper)
+    table = pd.DataFrame(columns | {"fixed": ~free}, index=pd.Index(coordinates.labels, name="parameter"))
+    return table, pd.DataFrame(natural, index=names, columns=list(names)), float(np.linalg.slogdet(jacobian)[1])
+
+
+def estimates_frame(coordinates: Coordinates, leading: dict[str, Any], xs: Any, index: pd.Index) -> pd.DataFrame:
+    """The `leading` columns, then the estimated parameters at each of the points `xs`."""
+    values = np.array([coordinates.decode(x)[coordinates.free] for x in xs]).reshape(len(index), len(coordinates.names))
+    frame = pd.DataFrame(values, index=index, columns=coordinates.names)
+    return pd.concat([pd.DataFrame(leading, index=index), frame], axis=1)
+
+
+def assemble(
+    objective: Objective,
+    ending: Ending,
+    uncertainty: Uncertainty | None,
+    starts: dict[int, np.ndarray],
+    settings: dict[str, Any],
+    stats: dict[str, Any],
+    arguments: dict[str, Any],
+) -> Fit:
+    """`starts` holds the objective, whether it converged, and the coordinates, for each start that has ended."""
+    coordinates, problem, point = objective.coordinates, objective.problem, ending.point
+    uncertainty = uncertainty or Uncertainty(np.full((len(point.x),) * 2, np.nan), np.nan, [])
+    table, covariance, log_jacobian = _tables(coordinates, point, uncertainty.covariance)
+    model = jax.tree.map(lambda x: jax.device_put(x) if eqx.is_array(x) else x, coordinates.target(point.values))
+    omega, ids = omega_of(model), pd.Index(problem.data.ids, name="ID")
+    etas = pd.DataFrame(point.shares.eta, index=ids, columns=effect_labels(omega) if omega else [])
+    spread = np.sqrt(np.diag(effect_covariance(omega))) if omega and omega.names else np.zeros(0)
+    steps, ranked = np.array(ending.history), sorted(starts, key=lambda number: starts[number][0])
+    iterations = pd.RangeIndex(len(steps), name="iteration")
+    history = pd.DataFrame({"objective": steps[:, 0], "slope": steps[:, 1]}, index=iterations)
+    if len(point.x) <= _MOST_IN_HISTORY:
+        history = estimates_frame(coordinates, dict(history.items()), steps[:, 2:], iterations)  # pyright: ignore
+    ends = np.array([starts[number] for number in ranked]).reshape(len(ranked), 2 + len(point.x))
+    leading = {"objective": ends[:, 0], "converged": ends[:, 1] > 0}
+    nll = point.value - point.penalty
+    return Fit(
+        model=model,
+        data=problem.data,
+        nll=nll,
+        ofv=2 * nll - _gaussian_count(problem) * LOG_2PI,
+        converged=bool(ending.converged),
+        message=ending.message,
+        notes=uncertainty.notes,
+        table=table,
+        covariance=covariance,
+        etas=etas,
+        eta_covariances=point.shares.covariance,
+        shrinkage=(100 * (1 - etas.std() / spread)).rename("shrinkage"),
+        individual_nll=pd.Series(point.shares.value, index=ids, name="nll"),
+        history=history,
+        starts=estimates_frame(coordinates, leading, ends[:, 2:], pd.Index(ranked, name="start", dtype=int)),
+        log_prior=0.0 - point.penalty,
+        log_evidence=uncertainty.log_volume + log_jacobian - point.value,
+        nll_se=float(np.sqrt(max(point.shares.variance.sum(), 0.0))),
+        settings=settings,
+        stats={"subjects": len(ids), "observations": observation_count(problem.data), "iterations": len(steps) - 1} | stats,
+        _arguments=arguments,
+    )

@@ -1,0 +1,38 @@
+"""The bootstrap over subjects. A sample only weights them, so all samples share the fit's compiled program."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._population.estimator import count, key_data
+from . import quasi_newton
+from .assemble import estimates_frame
+from .descent import Box
+from .fit import fitted_objective
+from .progress import Progress
+from .result import Fit
+from .search import Search
+from .workers import in_threads
+
+
+def bootstrap(fit: Fit, samples: int, key: Any, progress: bool) -> pd.DataFrame:
+    objective, samples, done = fitted_objective(fit), count("samples", samples), []
+    coordinates, workers, seed = objective.coordinates, objective.workers, key_data(key).tolist()
+    if workers.subjects < 2:
+        raise ValueError("A bootstrap resamples subjects, and there is only one. Use `profile`.")
+    search, box = Search(quasi_newton.step, max(fit.settings["max_iterations"], 100)), Box(*coordinates.box())
+    with Progress(progress) as shown:
+        shown.text = "compiling"
+        estimate = objective(coordinates.encode(coordinates.values)).x
+
+        def one(number: int) -> tuple[bool, np.ndarray]:
+            drawn = np.random.default_rng([*seed, number]).integers(workers.subjects, size=workers.subjects)
+            branch = objective.branch(workers.alone(), np.bincount(drawn, minlength=workers.subjects).astype(float))
+            ending = search.run(branch, box, branch(estimate))
+            done.append(number)
+            shown.text = f"{len(done)} of {samples} samples"
+            return ending.converged, ending.point.x
+
+        converged, xs = zip(*in_threads(one, range(samples), workers.parallel_jobs), strict=True)
+    return estimates_frame(coordinates, {"converged": list(converged)}, xs, pd.RangeIndex(samples, name="sample"))

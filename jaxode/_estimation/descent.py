@@ -1,0 +1,44 @@
+"""What the optimisers share."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from .objective import Point
+
+Evaluate = Callable[[np.ndarray], Point]
+
+# The decrease of the objective that a full Newton step would still bring. Its root is the distance from the minimum in
+# standard errors, so `TOLERANCE` means about a thousandth of one. `NOISE` is enough where the solver's error is larger.
+TOLERANCE, NOISE = 5e-7, 1e-3
+
+
+class Box(NamedTuple):
+    lower: np.ndarray
+    upper: np.ndarray
+
+    def clip(self, x: np.ndarray) -> np.ndarray:
+        return np.clip(x, self.lower, self.upper)
+
+    def blocked(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
+
+
+class State(NamedTuple):
+    point: Point
+    curvature: np.ndarray | None  # an estimate of the Hessian
+    memory: object = None  # an optimiser's own
+    converged: bool | None = None  # None while the search goes on
+
+
+Step = Callable[[Evaluate, Box, State], State]
+
+
+def score_curvature(point: Point, weights: np.ndarray) -> np.ndarray | None:
+    """The outer product of the subjects' gradients, where there are enough of them for it to be like the Hessian."""
+    if len(point.scores) < 6:
+        return None
+    product = (point.scores.T * weights) @ point.scores
+    diagonal = np.diag(product) + 1e-8 * np.max(np.diag(product)) + 1e-12
+    return product + np.diag(diagonal) * np.clip(0.3 * (len(product) / len(point.scores)) ** 2, 1e-3, 1.0)

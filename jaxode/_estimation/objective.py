@@ -1,0 +1,121 @@
+"""The objective as an optimiser sees it: a function of the coordinates on the host, which remembers its best point."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from .._core.autodiff import Positions
+from .._core.status import SolveError
+from .._model.population import effect_count
+from .._population.marginal import Share, default_starts, share
+from .._population.modes import Guess
+from .._population.nll import Problem
+from .._population.subjects import describe, evidence_of, over_subjects
+from .coordinates import Coordinates
+from .priors import Priors
+from .workers import Workers
+
+_MODE_TOLERANCE = 1e-7
+
+
+class Point(NamedTuple):
+    x: np.ndarray
+    value: float  # infinite if any subject failed
+    gradient: np.ndarray
+    scores: np.ndarray  # each subject's gradient
+    values: np.ndarray  # of all elements, on the natural scale
+    shares: Any  # a `Share` with a first axis for the subjects
+    penalty: float  # minus the log of the prior density
+
+
+@functools.cache
+def _shares_by(by: Positions) -> Callable[..., Share]:
+    @eqx.filter_jit
+    def shares(problem: Problem, length: int, numbers: Array, guesses: Guess | None) -> Share:
+        def one(number: Array, guess: Guess | None) -> Share:
+            return share(problem.estimator, problem.individual(number, length), number, by, guess)
+
+        return over_subjects(one, problem.options, numbers, guesses)
+
+    return shares
+
+
+class Objective:
+    def __init__(
+        self,
+        problem: Problem,
+        coordinates: Coordinates,
+        priors: Priors,
+        workers: Workers,
+        weights: np.ndarray | None = None,
+        best: Point | None = None,
+    ) -> None:
+        self.problem = problem._replace(options=problem.options.replace(throw=False))
+        self.coordinates, self.priors, self.workers, self.best = coordinates, priors, workers, best
+        self.weights = np.ones(workers.subjects) if weights is None else weights
+        self.modes: np.ndarray | None = None  # where the first search for them starts
+        self.evaluations, self.first_seconds = 0, 0.0
+        self._shares = _shares_by(tuple(leaf.position for leaf in coordinates.moving))
+        self._columns = coordinates.of_moving
+
+    def branch(self, workers: Workers | None = None, weights: np.ndarray | None = None) -> "Objective":
+        """The same function with a memory of its own, which starts from this one's modes."""
+        best = None if self.best is None else self.best._replace(value=np.inf)
+        return Objective(self.problem, self.coordinates, self.priors, workers or self.workers, weights, best)
+
+    @functools.cached_property
+    def mode_starts(self) -> int:
+        """How many starts `nll` gives each search for a mode."""
+        return eqx.filter_eval_shape(lambda problem: default_starts(problem.estimator, problem.individual(0)), self.problem)
+
+    def _guesses(self, values: np.ndarray, cold: bool) -> Guess | None:
+        count, effects = self.workers.subjects, effect_count(self.problem.target)
+        if not effects:
+            return None
+        eta, correction, best = np.zeros((count, effects)), np.zeros((count, effects, effects)), self.best
+        warm = best is not None and best.shares.eta_slopes is not None
+        if best is not None and warm:
+            # The modes move to first order (Almquist et al., eq. 48), but no further than that can be trusted.
+            move = best.shares.eta_slopes @ (values - best.values)[self._columns]
+            spread = np.sqrt(np.mean(best.shares.eta**2 + np.diagonal(best.shares.covariance, 0, 1, 2), axis=0))
+            far = np.max(np.abs(move) / spread, axis=1, keepdims=True)
+            eta = np.nan_to_num(best.shares.eta + move / np.maximum(1, far / 4))
+            correction = np.nan_to_num(np.where(far[..., None] < 0.5, best.shares.correction, 0.0))
+        elif self.modes is not None:
+            eta = self.modes
+        starts = np.int32(self.mode_starts + bool(eta.any()) if cold or not warm else 1)
+        arrays: list[Any] = [eta, correction, np.full(count, starts), np.full(count, _MODE_TOLERANCE)]
+        return Guess(*arrays)
+
+    def __call__(self, x: np.ndarray, *, cold: bool = False) -> Point:
+        """With `cold`, the modes are searched from the starts of `nll` too."""
+        began, used = time.perf_counter(), self.weights > 0
+        with np.errstate(all="ignore"):
+            values = self.coordinates.decode(x)
+            problem = self.problem._replace(target=self.coordinates.target(values))
+            shares: Any = self.workers.run(self._shares, problem, self._guesses(values, cold), used)
+            shares = shares._replace(report=shares.report._replace(status=np.where(used, shares.report.status, 0)))
+            penalty, prior_slopes = self.priors(values)
+            slopes = np.zeros((len(used) + 1, len(values)))
+            slopes[:-1, self._columns], slopes[-1] = np.where(used[:, None], shares.gradient, 0.0), prior_slopes
+            slopes = self.coordinates.chain(x, slopes)
+            value, gradient = self.weights[used] @ shares.value[used] + penalty, self.weights @ slopes[:-1] + slopes[-1]
+        failed = shares.report.status.any() or not np.isfinite(value) or not np.isfinite(gradient).all()
+        point = Point(x, np.inf if failed else float(value), gradient, slopes[:-1], values, shares, penalty)
+        if not failed and (self.best is None or point.value <= self.best.value):
+            self.best = point
+        self.evaluations += 1
+        self.first_seconds = self.first_seconds or time.perf_counter() - began
+        return point
+
+    def failure(self, point: Point) -> SolveError:
+        cause = "The objective or its gradient is not finite."
+        if point.shares.report.status.any():
+            cause = describe(jax.device_get(evidence_of(point.shares.report, self.problem.data)))
+        return SolveError(f"The fit cannot begin at the starting values. {cause}")

@@ -1,0 +1,76 @@
+"""BFGS within bounds. A trial point that fails only shortens the step."""
+
+import numpy as np
+
+from .descent import NOISE, TOLERANCE, Box, Evaluate, State
+from .objective import Point
+
+_LONGEST = 2.0  # step in any coordinate, unless the line search finds that more is needed
+
+
+def _direction(point: Point, curvature: np.ndarray, box: Box) -> np.ndarray:
+    held = box.blocked(point.x, -point.gradient)
+    while True:
+        direction = np.zeros_like(point.x)
+        direction[~held] = -np.linalg.solve(curvature[np.ix_(~held, ~held)], point.gradient[~held])
+        newly = box.blocked(point.x, direction) & ~held & (direction != 0)
+        if not newly.any():
+            return direction
+        held |= newly
+
+
+def _line_search(evaluate: Evaluate, box: Box, start: Point, direction: np.ndarray) -> Point | None:
+    length, found = min(1.0, _LONGEST / np.max(np.abs(direction))), None
+    for attempt in range(20):
+        x = box.clip(start.x + length * direction)
+        slope = start.gradient @ (x - start.x)
+        if slope >= 0:  # a bound has bent the step
+            length /= 4
+            continue
+        trial = evaluate(x)
+        if trial.value <= min(start.value + 1e-4 * slope, found.value if found else np.inf):
+            steep = trial.gradient @ (x - start.x) < 0.8 * slope and np.array_equal(x, start.x + length * direction)
+            if not steep or (attempt and found is None) or np.max(np.abs(x - start.x)) > _LONGEST * max(1, *np.abs(x) / 4):
+                return trial
+            found, length = trial, 3 * length
+        elif found is not None or (-slope < 0.1 * TOLERANCE and attempt > 1):
+            return found
+        else:
+            length *= np.clip(-0.5 * slope / (trial.value - start.value - slope), 0.1, 0.6)
+    return found
+
+
+def _updated(curvature: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """The BFGS update, damped to stay positive definite. It corrects too much curvature slowly, so that is scaled down."""
+    pushed = curvature @ move
+    ratio = (move @ change) / (move @ pushed)
+    shrink = np.clip(ratio, 0.5, 1.0) if ratio < 0.7 else 1.0
+    curvature, pushed, ratio = shrink * curvature, shrink * pushed, ratio / shrink
+    if ratio < 0.2:
+        change = pushed + 0.8 / (1 - ratio) * (change - pushed)
+    return curvature + np.outer(change, change) / (move @ change) - np.outer(pushed, pushed) / (move @ pushed)
+
+
+def step(evaluate: Evaluate, box: Box, state: State) -> State:
+    point, curvature = state.point, state.curvature
+    slope = np.where(box.blocked(point.x, -point.gradient), 0.0, point.gradient)
+    if np.max(np.abs(slope), initial=0.0) < 1e-9:
+        return state._replace(converged=True)
+    matrix = np.eye(len(slope)) * np.max(np.abs(slope)) if curvature is None else curvature
+    try:
+        direction = _direction(point, matrix, box)
+    except np.linalg.LinAlgError:
+        return State(point, None)
+    promised = -0.5 * point.gradient @ direction
+    # An estimated curvature can be too large, so a small promise counts at once only if the gradient is small too.
+    quiet = int(state.memory or 0) + 1 if 0 <= promised < TOLERANCE and curvature is not None else 0  # pyright: ignore
+    if quiet > 3 or (quiet and np.max(np.abs(slope)) < 1e-2):
+        return state._replace(converged=True)
+    after = _line_search(evaluate, box, point, direction) if promised > 0 else None
+    if after is None:
+        near = 0 <= promised < NOISE
+        return state._replace(converged=bool(near)) if near or curvature is None else State(point, None)
+    move, change = after.x - point.x, after.gradient - point.gradient
+    if curvature is None and move @ change > 0:
+        matrix = np.eye(len(move)) * (move @ change) / (move @ move)
+    return State(after, _updated(matrix, move, change), quiet)

@@ -1,0 +1,113 @@
+"""What `fit` returns."""
+
+import dataclasses
+import math
+import os
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._model.data import Data
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from .profiles import Profile
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `fit`. Printed, or shown in a notebook, it gives a summary.
+
+    Attributes:
+        model: The model or population at the estimates. None for a fit that was loaded without its model.
+        data: The records that were fitted.
+        nll: The negative log-likelihood, with all constants and without priors.
+        ofv: NONMEM's objective: twice `nll`, less `log(2 pi)` for each Gaussian observation.
+        converged: Whether the search ended at a minimum.
+        message: How the search ended.
+        notes: What deserves a look, such as confounded parameters.
+        table: By parameter: `estimate`, `se`, `rse` in percent, a 95 % Wald interval `lower` to `upper`, `fixed`.
+        covariance: Of the estimated parameters. It is NaN where it was not or could not be computed.
+        etas: By ID, the conditional mode of each random effect.
+        eta_covariances: For each subject, the covariance of its effects given its observations.
+        shrinkage: By effect, how far the modes' standard deviation falls short of the population's, in percent.
+        individual_nll: By ID, the subject's share of `nll`.
+        history: By iteration, the objective, its largest slope and the estimates.
+        starts: For each start, best first, where it ended.
+        log_prior: The logarithm of the prior density at the estimates; zero without priors.
+        log_evidence: Laplace's approximation of the integral of likelihood times prior. A parameter without a prior
+            has density one. NaN without a regular Hessian.
+        nll_se: The Monte Carlo error of `nll`, if it was sampled; otherwise zero.
+        settings: The name of the model, the method, and the options.
+        stats: Counts of `subjects`, `observations`, `iterations` and `evaluations`, and times in seconds.
+    """
+
+    model: Any
+    data: Data
+    nll: float
+    ofv: float
+    converged: bool
+    message: str
+    notes: list[str]
+    table: "pd.DataFrame"
+    covariance: "pd.DataFrame"
+    etas: "pd.DataFrame"
+    eta_covariances: np.ndarray
+    shrinkage: "pd.Series"
+    individual_nll: "pd.Series"
+    history: "pd.DataFrame"
+    starts: "pd.DataFrame"
+    log_prior: float
+    log_evidence: float
+    nll_se: float
+    settings: dict[str, Any]
+    stats: dict[str, Any]
+    _arguments: dict[str, Any] | None = None  # those that are objects, and so are not saved
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.nll + 2 * len(self.covariance)
+
+    @property
+    def bic(self) -> float:
+        """With the number of observations as the sample size."""
+        return 2 * self.nll + math.log(max(self.stats["observations"], 1)) * len(self.covariance)
+
+    def profile(self, names: str | Sequence[str] | None = None, *, level: float = 0.95, progress: bool = True) -> "Profile":
+        """Profile-likelihood intervals of the named parameters, or of all that were estimated."""
+        from .profiles import profile
+
+        return profile(self, names, level, progress)
+
+    def bootstrap(self, samples: int = 200, *, key: Any = 0, progress: bool = True) -> "pd.DataFrame":
+        """Fit again to subjects drawn with replacement. Gives a row for each sample: the estimates and `converged`."""
+        from .bootstrap import bootstrap
+
+        return bootstrap(self, samples, key, progress)
+
+    def residuals(self, *, simulations: int = 1000, key: Any = 0) -> "pd.DataFrame":
+        """A row for each observation, with ID, TIME, DV, PRED, IPRED, IWRES, CWRES and NPDE, and the covariates.
+
+        NPDE takes `simulations` simulated data sets; zero leaves it out.
+        """
+        from .residuals import residuals
+
+        return residuals(self, simulations, key)
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Write all of this fit, with its data but not the model's code, to one file. `load_fit` reads it."""
+        from .storage import save
+
+        save(self, path, overwrite)
+
+    def __repr__(self) -> str:
+        from .summary import as_text
+
+        return as_text(self)
+
+    def _repr_html_(self) -> str:
+        from .summary import as_html
+
+        return as_html(self)

@@ -1,0 +1,48 @@
+"""Newton's method in a trust region, within bounds. The curvature may be indefinite."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .descent import NOISE, TOLERANCE, Box, Evaluate, State
+from .objective import Point
+
+
+def _within(radius: float, curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+    """The step of at most this length that lowers the quadratic model most."""
+    eigenvalues, vectors = np.linalg.eigh(curvature)
+    slopes, low = vectors.T @ gradient, max(0.0, -eigenvalues[0]) + 1e-14 * np.max(np.abs(eigenvalues)) + 1e-300
+    extra = np.append(0.0, np.linalg.norm(gradient) / radius * np.logspace(-16, 0, 400))
+    steps = -slopes / (eigenvalues + low + extra[:, None])
+    return vectors @ steps[np.argmax(np.linalg.norm(steps, axis=1) <= radius * (1 + 1e-9))]
+
+
+def _proposal(point: Point, curvature: np.ndarray, box: Box, radius: float) -> tuple[np.ndarray, float]:
+    held, move = box.blocked(point.x, -point.gradient), np.zeros_like(point.x)
+    while not held.all():
+        move = np.zeros_like(point.x)
+        move[~held] = _within(radius, curvature[np.ix_(~held, ~held)], point.gradient[~held])
+        newly = box.blocked(point.x, move) & ~held & (move != 0)
+        if not newly.any():
+            break
+        held |= newly
+    move = box.clip(point.x + move) - point.x
+    return box.clip(point.x + move), -(point.gradient @ move + 0.5 * move @ curvature @ move)
+
+
+def step(hessian: Callable[[Point], np.ndarray], evaluate: Evaluate, box: Box, state: State) -> State:
+    point, radius = state.point, float(state.memory or 1.0)  # pyright: ignore[reportArgumentType]
+    curvature = hessian(point)
+    if not np.isfinite(curvature).all():
+        return state._replace(converged=False)
+    remaining = _proposal(point, curvature, box, 1.0)[1]
+    if 0 <= remaining < TOLERANCE:
+        return State(point, None, converged=True)
+    while radius > 1e-9:
+        x, promised = _proposal(point, curvature, box, radius)
+        trial = evaluate(x) if promised > 0 else point
+        quality, length = (point.value - trial.value) / max(promised, 1e-300), float(np.linalg.norm(x - point.x))
+        radius = max(radius, 2 * length) if quality > 0.75 else radius if quality > 0.25 else min(radius, length) / 4
+        if quality > 1e-4:
+            return State(trial, None, radius)
+    return State(point, None, converged=bool(0 <= remaining < NOISE))

@@ -1,0 +1,104 @@
+"""The covariance of the estimates, and which of them the data cannot tell apart."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._population.curvature import hessian_by
+from .._population.fisher import null_groups
+from .descent import Box
+from .objective import Objective, Point
+
+KINDS = ("sandwich", "hessian", "score")
+
+
+class Uncertainty(NamedTuple):
+    covariance: np.ndarray  # of the coordinates; NaN for those that have none
+    log_volume: float  # half the log-determinant of 2 pi times the inverse Hessian, in the coordinates
+    notes: list[str]
+
+
+def differenced_hessian(objective: Objective, point: Point, box: Box, curvature: np.ndarray | None) -> np.ndarray:
+    """Central differences of the exact gradient, not yet made symmetric. They are one-sided next to a bound."""
+    objective = objective.branch(weights=objective.weights)
+    objective.best = point._replace(value=-np.inf)
+    steps = np.full(len(point.x), 1e-4) if curvature is None else np.clip(0.01 / np.sqrt(np.diag(curvature)), 1e-6, 1e-3)
+    rows = []
+    for move in np.diag(steps):
+        ends = [objective(box.clip(point.x + sign * move)) for sign in (1, -1)]
+        above, below = (end if np.isfinite(end.value) else point for end in ends)
+        with np.errstate(invalid="ignore"):
+            rows.append((above.gradient - below.gradient) / np.sum(above.x - below.x))
+    return np.array(rows).reshape(len(steps), len(steps))
+
+
+class ExactHessian:
+    """The Hessian in the coordinates, by automatic differentiation."""
+
+    def __init__(self, objective: Objective) -> None:
+        self.objective = objective
+        coordinates = objective.coordinates
+
+        def rest(x: jax.Array, slopes: jax.Array) -> jax.Array:
+            values = coordinates.decode(x, jnp)
+            return slopes @ values[coordinates.of_moving] + objective.priors.penalty(values)
+
+        self._of_rest = jax.jit(jax.hessian(rest))
+
+    def __call__(self, point: Point) -> np.ndarray:
+        coordinates = self.objective.coordinates
+        problem = self.objective.problem._replace(target=coordinates.target(point.values))
+        natural = np.asarray(hessian_by(problem, tuple(leaf.position for leaf in coordinates.moving), "auto")[0])
+        jacobian = coordinates.chain(point.x, np.eye(len(point.values))[coordinates.of_moving])
+        return jacobian.T @ natural @ jacobian + np.asarray(self._of_rest(point.x, point.shares.gradient.sum(axis=0)))
+
+
+def _listed(names: list[str]) -> str:
+    return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def _inverse(matrix: np.ndarray, floor: float, names: list[str]) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    """The inverse where it exists, which elements that leaves out, and why."""
+    groups, inverse = null_groups(matrix, floor)
+    lost, notes = np.zeros(len(names), bool), []
+    for group in groups:
+        lost[group] = True
+        members = _listed([names[i] for i in group])
+        notes.append(
+            f"{members} are confounded: the data determine only a combination of them. Fix one."
+            if len(group) > 1
+            else f"The data do not determine {members}. Fix it, or remove it from the model."
+        )
+    return inverse, lost, notes
+
+
+def uncertainty_of(kind: str, hessian: np.ndarray | None, point: Point, box: Box, names: list[str]) -> Uncertainty:
+    bound = box.blocked(point.x, -point.gradient)
+    notes = [f"{names[i]} is at a bound, and has no standard error." for i in np.flatnonzero(bound)]
+    scores = point.scores.T @ point.scores
+    matrix = scores if hessian is None else hessian
+    # On the log scale, a parameter that runs towards zero or infinity stops mattering.
+    idle = ~bound & (np.abs(np.diag(matrix)) < 1e-3) & (np.abs(np.diag(matrix)) < 5 * np.abs(point.gradient) + 1e-10)
+    notes += [f"The data do not determine {names[i]}, or it has run to a bound. Fix or remove it." for i in np.flatnonzero(idle)]
+    inner = np.flatnonzero(~bound & ~idle)
+    block, covariance = np.ix_(inner, inner), np.full_like(matrix, np.nan)
+    matrix = matrix[block]
+    if not np.isfinite(matrix).all():
+        return Uncertainty(covariance, np.nan, [*notes, "No standard errors: solves fail next to the estimates."])
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    asymmetry = np.max(np.abs(matrix - matrix.T) / np.outer(size, size), initial=0.0)
+    floor = max(1e-9, 3 * asymmetry, 3 * np.max(np.abs(point.gradient[inner]) / size**2, initial=0.0))
+    matrix = (matrix + matrix.T) / 2
+    if len(inner) and np.linalg.eigvalsh(matrix / np.outer(size, size))[0] < -max(10 * floor, 1e-2):
+        note = "No standard errors: the Hessian is not positive definite, so this is no minimum. Try other starts."
+        return Uncertainty(covariance, np.nan, [*notes, note])
+    inverse, lost, more = _inverse(matrix, min(floor, 1e-2), [names[i] for i in inner])
+    estimate = inverse @ scores[block] @ inverse if kind == "sandwich" else inverse
+    covariance[block] = np.where(lost[:, None] | lost[None], np.nan, estimate)
+    if kind != "hessian" and len(point.scores) <= len(inner):
+        more.append('With no more subjects than parameters, the scores mislead. Prefer covariance="hessian".')
+    regular = hessian is not None and len(inner) == len(names) and not lost.any()
+    log_volume = 0.5 * np.linalg.slogdet(2 * np.pi * inverse)[1] if regular else np.nan
+    return Uncertainty(covariance, float(log_volume), notes + more)
