@@ -1,0 +1,79 @@
+"""The usual compartment models. Doses go into the first state, and the central concentration is observed."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._model.distributions import Normal
+from .._model.model import Model
+from .._model.parameters import param
+
+State = dict[str, Any]
+
+
+class _Compartments(Model):
+    cl: jax.Array = param(3.0, lower=0)
+    v: jax.Array = param(30.0, lower=0)
+    additive: jax.Array = param(0.5, lower=0)
+    proportional: jax.Array = param(0.1, lower=0)
+
+    def _peripheral(self) -> dict[str, tuple[jax.Array, jax.Array]]:
+        """The clearance to each peripheral compartment, and its volume."""
+        return {}
+
+    def initial(self) -> State:
+        return dict.fromkeys([*["depot"] * hasattr(self, "ka"), "central", *self._peripheral()], 0.0)
+
+    def rhs(self, t: jax.Array, y: State) -> State:
+        concentration = y["central"] / self.v
+        change = {name: q * (concentration - y[name] / v) for name, (q, v) in self._peripheral().items()}
+        if "depot" in y:
+            change["depot"] = -getattr(self, "ka") * y["depot"]  # noqa: B009
+        return change | {"central": -self.cl * concentration - sum(change.values())}
+
+    def observe(self, t: jax.Array, y: State) -> Normal:
+        concentration = y["central"] / self.v
+        return Normal(concentration, jnp.sqrt(self.additive**2 + (self.proportional * concentration) ** 2))
+
+
+class OneCompartment(_Compartments):
+    """Clearance `cl` and volume `v`. The error's standard deviation has an `additive` and a `proportional` part."""
+
+
+class TwoCompartment(_Compartments):
+    """`OneCompartment` with the state `peripheral`, of volume `v2`, reached with clearance `q`."""
+
+    q: jax.Array = param(2.0, lower=0)
+    v2: jax.Array = param(50.0, lower=0)
+
+    def _peripheral(self) -> dict[str, tuple[jax.Array, jax.Array]]:
+        return {"peripheral": (self.q, self.v2)}
+
+
+class ThreeCompartment(TwoCompartment):
+    """`TwoCompartment` with the state `deep`, of volume `v3`, reached with clearance `q3`."""
+
+    q3: jax.Array = param(0.5, lower=0)
+    v3: jax.Array = param(100.0, lower=0)
+
+    def _peripheral(self) -> dict[str, tuple[jax.Array, jax.Array]]:
+        return {"peripheral": (self.q, self.v2), "deep": (self.q3, self.v3)}
+
+
+class OneCompartmentOral(OneCompartment):
+    """`OneCompartment` behind a first state, `depot`, that empties at rate `ka`."""
+
+    ka: jax.Array = param(1.0, lower=0)
+
+
+class TwoCompartmentOral(TwoCompartment):
+    """`TwoCompartment` behind a first state, `depot`, that empties at rate `ka`."""
+
+    ka: jax.Array = param(1.0, lower=0)
+
+
+class ThreeCompartmentOral(ThreeCompartment):
+    """`ThreeCompartment` behind a first state, `depot`, that empties at rate `ka`."""
+
+    ka: jax.Array = param(1.0, lower=0)
