@@ -8,15 +8,16 @@ from ._core.status import SolveError, Status
 from ._formats.read import read_data
 from ._model.data import Data
 from ._model.distributions import Laplace, LogNormal, MultivariateNormal, Normal, Poisson, StudentT
-from ._model.events import Dose, Event, Route
-from ._model.model import Model
+from ._model.events import Dose, Event, Route, Switch, Trigger
+from ._model.model import DelayModel, Model
 from ._model.omega import Omega
 from ._model.parameters import param
 from ._model.population import Population, vary
 from ._population.nll import nll
 from ._population.predict import predict, simulate
+from ._solvers.rosenbrock import Rodas5P
 from ._solvers.runge_kutta import Dopri8, Tsit5
-from ._timeline.solve import Sensitivities, Solution, sensitivities, solve
+from ._timeline.solve import Sensitivities, Solution, sensitivities, solve, steady_state
 from ._estimation.fit import fit
 from ._estimation.result import Fit
 from ._estimation.storage import load_fit

@@ -5,6 +5,10 @@ import jax
 
 import jaxode  # noqa: F401  It must set XLA up before any array is made.
 
+# Tests spend their time compiling, and no result depends on how well the machine code is optimised.
+if not os.environ.get("JAXODE_TEST_OPTIMISED"):
+    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+
 os.environ.setdefault("MPLBACKEND", "agg")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("seeded")

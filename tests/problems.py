@@ -80,7 +80,9 @@ class Dosed(jo.Model):
 
     def exact(self, ts):
         since = jnp.maximum(ts[:, None] - np.array([[0.0, 3.0]]) - self.lag, 0.0)
-        oral = 10 * self.fraction * self.ka / (self.ka - self.k) * (jnp.exp(-self.k * since) - jnp.exp(-self.ka * since))
+        oral = (
+            10 * self.fraction * self.ka / (self.ka - self.k) * (jnp.exp(-self.k * since) - jnp.exp(-self.ka * since))
+        )
         began, ended = jnp.maximum(ts - 1.5, 0.0), jnp.maximum(ts - 1.5 - self.duration, 0.0)
         infused = 4 / self.duration / self.k * (jnp.exp(-self.k * ended) - jnp.exp(-self.k * began))
         return (self.baseline * jnp.exp(-self.k * ts) + oral.sum(axis=1) + infused) / self.v

@@ -206,8 +206,19 @@ def test_smooth_where_absorption_equals_elimination(method):
     def exact(x):  # a series in the difference of the rates
         model = UNRAVEL(x)
         since, gap = np.array([1.0, 4.0]) - model.lag, model.ka - model.k
-        amount = 10 * model.fraction * model.ka * since * (1 - gap * since / 2 + (gap * since) ** 2 / 6) * jnp.exp(-model.k * since)
-        return normal_nll(np.array([1.0, 2.0]), (amount + model.baseline * jnp.exp(-model.k * (since + model.lag))) / model.v, model.sd)
+        amount = (
+            10
+            * model.fraction
+            * model.ka
+            * since
+            * (1 - gap * since / 2 + (gap * since) ** 2 / 6)
+            * jnp.exp(-model.k * since)
+        )
+        return normal_nll(
+            np.array([1.0, 2.0]),
+            (amount + model.baseline * jnp.exp(-model.k * (since + model.lag))) / model.v,
+            model.sd,
+        )
 
     model, data = Fast(ka=0.3), jo.Data.from_arrays([1.0, 4.0], [1.0, 2.0])
     value, gradient = jax.value_and_grad(jo.nll)(model, data, derivative=method, **TIGHT)
@@ -236,7 +247,10 @@ def test_memory_does_not_grow_with_max_steps(method):
     ("method", "options"),
     [
         ("tangent", {"solver": "dopri8"}),
-        ("tape", {"solver": diffrax.Dopri5(), "controller": diffrax.PIDController(1e-9, 1e-11, pcoeff=0.3, icoeff=0.3)}),
+        (
+            "tape",
+            {"solver": diffrax.Dopri5(), "controller": diffrax.PIDController(1e-9, 1e-11, pcoeff=0.3, icoeff=0.3)},
+        ),
         ("tape", {"solver": diffrax.Kvaerno5()}),
         ("adjoint", {"solver": diffrax.Bosh3()}),
         ("forward", {"solver": diffrax.Kvaerno3()}),
@@ -258,7 +272,9 @@ def test_derivatives_by_times_and_events():
     arguments = jnp.array([0.0, 1.0, 1.0]), 0.0, 3.0
     close(jax.jacrev(end, (0, 1, 2))(*arguments), jax.jacrev(exact, (0, 1, 2))(*arguments), 1e-8)
     by_times = jax.grad(lambda ts: jo.nll(Decay(), jo.Data.from_arrays(ts, [1.0, 1.0, 2.0])))(arguments[0])
-    close(by_times, jax.grad(lambda ts: normal_nll(np.array([1.0, 1.0, 2.0]), exact(ts, 0, 0), 0.3))(arguments[0]), 1e-6)
+    close(
+        by_times, jax.grad(lambda ts: normal_nll(np.array([1.0, 1.0, 2.0]), exact(ts, 0, 0), 0.3))(arguments[0]), 1e-6
+    )
 
 
 def test_sensitivities_to_second_order():
@@ -297,7 +313,7 @@ def test_a_neural_right_hand_side_trains_in_a_jitted_loop():
         def observe(self, t, y):
             return jo.Normal(y[0], 0.1)
 
-    ts, optimiser = np.linspace(0.3, 4, 12), optax.adam(0.02)
+    ts, optimiser = np.linspace(0.3, 4, 12), optax.adam(0.03)
     data = jo.Data.from_arrays(ts, 2 / (1 + ts))
     model = Neural(eqx.nn.MLP(1, 1, 12, 1, jnp.tanh, key=jax.random.key(0)))
 
@@ -307,6 +323,6 @@ def test_a_neural_right_hand_side_trains_in_a_jitted_loop():
         return eqx.apply_updates(model, updates), state
 
     state = optimiser.init(eqx.filter(model, eqx.is_array))
-    for _ in range(500):
+    for _ in range(1500):
         model, state = step(model, state)
     np.testing.assert_allclose(jo.predict(model, data), 2 / (1 + ts), atol=0.03)

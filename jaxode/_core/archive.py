@@ -51,5 +51,15 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             names = [name for name in archive.namelist() if name.endswith(".npy")]
             arrays = {name[:-4]: np.load(io.BytesIO(archive.read(name)), allow_pickle=False) for name in names}
             return dict(json.loads(archive.read(_MANIFEST))), arrays
-    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, RuntimeError, OSError, MemoryError) as error:
+    except (
+        zipfile.BadZipFile,
+        zlib.error,
+        KeyError,
+        ValueError,
+        TypeError,
+        EOFError,
+        RuntimeError,
+        OSError,
+        MemoryError,
+    ) as error:
         raise ValueError(f"{path} is truncated, damaged or not a saved fit ({error}). Use another copy.") from None

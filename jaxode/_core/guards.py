@@ -2,6 +2,7 @@
 
 Before the first dose a concentration is zero whatever the parameters, so the derivative of `c**hill` is zero too. The
 chain rule makes it infinity times zero. Here the slope at zero is taken a tiny way off, where it is huge but finite.
+Step control and Jacobians would choke on that, so for them it can be made `flat` instead.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,7 +26,7 @@ def _is_singular(equation: Any) -> bool:
     return equation.primitive in _SINGULAR if inner is None else any(map(_is_singular, inner.eqns))
 
 
-def _apply(equation: Any, arguments: list[Any]) -> list[Any]:
+def _apply(equation: Any, arguments: list[Any], flat: bool) -> list[Any]:
     def bind(*arguments: Any) -> Any:
         return equation.primitive.bind(*arguments, **equation.primitive.get_bind_params(equation.params))
 
@@ -33,14 +34,19 @@ def _apply(equation: Any, arguments: list[Any]) -> list[Any]:
         results = bind(*arguments)
         return results if equation.primitive.multiple_results else [results]
     if _inner(equation) is not None:
-        return _evaluate(_inner(equation), arguments)
+        return _evaluate(_inner(equation), arguments, flat)
     base, *others = arguments
+    if flat:
+        at_zero = lax.stop_gradient(bind(jnp.zeros_like(base), *others)) + (
+            jnp.where(others[0] == 1, base, 0.0) if others else 0.0
+        )
+        return [jnp.where(base == 0, at_zero, bind(jnp.where(base == 0, 1.0, base), *others))]
     tiny = float(jnp.finfo(jnp.result_type(base)).tiny) ** 0.2
     near = bind(base + jnp.where(base == 0, tiny, 0.0), *others)
     return [near + lax.stop_gradient(jnp.where(base == 0, bind(jnp.zeros_like(base), *others) - near, 0.0))]
 
 
-def _evaluate(closed: Any, arguments: Sequence[Any]) -> list[Any]:
+def _evaluate(closed: Any, arguments: Sequence[Any], flat: bool) -> list[Any]:
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 
@@ -48,11 +54,11 @@ def _evaluate(closed: Any, arguments: Sequence[Any]) -> list[Any]:
         return variable.val if isinstance(variable, Literal) else values[variable]
 
     for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _apply(equation, list(map(value_of, equation.invars))), strict=True))
+        values.update(zip(equation.outvars, _apply(equation, list(map(value_of, equation.invars)), flat), strict=True))
     return list(map(value_of, jaxpr.outvars))
 
 
-def guarded(function: Callable[[], Any]) -> Any:
+def guarded(function: Callable[[], Any], *, flat: bool = False) -> Any:
     """Call `function`, which returns a pytree, with its powers and roots guarded."""
     closed, shapes, static = eqx.filter_make_jaxpr(function)()
-    return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, [])), static)
+    return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, [], flat)), static)

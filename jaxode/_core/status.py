@@ -34,6 +34,12 @@ class Status(enum.IntEnum):
     BAD_DERIVATIVE = 8
     NO_MODE = 9
     STATE_LOST = 10
+    SINGULAR = 11
+    NO_STEADY_STATE = 12
+    MAX_FIRINGS = 13
+    BAD_DELAY = 14
+    TIED_SWITCHES = 15
+    STIFF = 16
 
     @property
     def message(self) -> str:
@@ -43,7 +49,10 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.SUCCESS: "The solve succeeded.",
-    Status.MAX_STEPS: "The solver used all its steps. Raise `max_steps`, or loosen `rtol` and `atol`.",
+    Status.MAX_STEPS: (
+        "The solver used all its steps. Raise `max_steps` or loosen `rtol` and `atol`; if the model may be stiff, use "
+        'solver="rodas5p".'
+    ),
     Status.STEP_COLLAPSED: (
         "The step size collapsed. The solution may grow without bound here, or the right-hand side may jump. "
         "Check the parameter values, and declare jumps as events."
@@ -57,7 +66,8 @@ _MESSAGES = {
     ),
     Status.BAD_DOSE: (
         "A dose has a negative or NaN lag, rate or duration, or asks for a modelled rate (RATE = -1) or duration "
-        "(RATE = -2) that the model's `routes` do not give. Check `routes` and the dose."
+        "(RATE = -2) that the model's `routes` do not give, or at steady state has a lag and a duration of over 16 "
+        "intervals. Check `routes` and the dose."
     ),
     Status.BAD_COMPARTMENT: (
         "CMT names a compartment that the model does not have. Compartments count from 1, in the order in which "
@@ -78,6 +88,28 @@ _MESSAGES = {
         "Solved backwards, the state parted from the one solved forwards, so `backsolve` would give a wrong gradient. "
         'This is usual for models that decay. Use derivative="tape" or "adjoint".'
     ),
+    Status.SINGULAR: (
+        "The solver's matrix is singular, or its equations have no solution. In a DAE, check that the algebraic "
+        "equations determine the algebraic states (index 1), that `initial` is near a solution of them, and that "
+        "each has a row of zeros in `mass`."
+    ),
+    Status.NO_STEADY_STATE: (
+        "No steady state was reached. A state may grow for ever, as an AUC does, or oscillate, or the doses may "
+        "exceed what can be eliminated. Check the parameter values, or solve over a finite time with explicit doses."
+    ),
+    Status.MAX_FIRINGS: (
+        "Triggers fired more than `max_firings` times. If the firings crowd towards one time, let the effect move the "
+        "state away from the root; otherwise raise `max_firings`."
+    ),
+    Status.BAD_DELAY: (
+        "A delay is not positive, or it reaches further back than the 4,095 steps that are kept. Check `delays`, or "
+        "loosen `rtol` and `atol`."
+    ),
+    Status.TIED_SWITCHES: (
+        "Two switches fall at one time, so `rhs` cannot tell which has passed, and there is no derivative by either "
+        "time. Declare that time once, or let an `Event` set a state that `rhs` reads."
+    ),
+    Status.STIFF: 'The model is stiff. Use solver="rodas5p".',
 }
 
 

@@ -22,6 +22,11 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def shielded(used: ArrayLike, tree: T) -> T:
+    """The same values, through which no derivative passes unless `used`: not even a NaN times zero."""
+    return jax.tree.map(lambda x: jnp.where(used, x, lax.stop_gradient(x)) if eqx.is_inexact_array(x) else x, tree)
+
+
 def add(a: T, b: T) -> T:
     return jax.tree.map(jnp.add, a, b)
 

@@ -33,7 +33,9 @@ def _gaussian_count(problem: Problem) -> int:
         individual = problem.individual(number)
         censoring, total = individual.subject.records.censoring, 0
         for output, values, rows in individual.endpoints():
-            total += output.gaussian * (~jax.numpy.isnan(values) & (censoring is None or censoring.side[rows] == 0)).sum()
+            total += (
+                output.gaussian * (~jax.numpy.isnan(values) & (censoring is None or censoring.side[rows] == 0)).sum()
+            )
         return total
 
     return int(jax.lax.map(count, np.arange(len(problem.data._count))).sum())
@@ -108,6 +110,7 @@ def assemble(
         log_evidence=uncertainty.log_volume + log_jacobian - point.value,
         nll_se=float(np.sqrt(max(point.shares.variance.sum(), 0.0))),
         settings=settings,
-        stats={"subjects": len(ids), "observations": observation_count(problem.data), "iterations": len(steps) - 1} | stats,
+        stats={"subjects": len(ids), "observations": observation_count(problem.data), "iterations": len(steps) - 1}
+        | stats,
         _arguments=arguments,
     )

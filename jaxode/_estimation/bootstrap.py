@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._population.estimator import count, key_data
+from .._flows.options import count
+from .._population.estimator import key_data
 from . import quasi_newton
 from .assemble import estimates_frame
 from .descent import Box

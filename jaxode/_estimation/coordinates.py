@@ -119,7 +119,12 @@ class Coordinates:
 def elements_named(name: str, leaves: list[Leaf], labels: list[str]) -> np.ndarray:
     """Which elements a name means: one element, a whole parameter, or all parameters of a module."""
     owners = np.repeat([leaf.name for leaf in leaves], [np.size(leaf.value) for leaf in leaves])
-    found = np.array([name in (label, owner) or owner.startswith((f"{name}.", f"{name}[")) for label, owner in zip(labels, owners, strict=True)])
+    found = np.array(
+        [
+            name in (label, owner) or owner.startswith((f"{name}.", f"{name}["))
+            for label, owner in zip(labels, owners, strict=True)
+        ]
+    )
     if not found.any():
         close = difflib.get_close_matches(name, labels, 1)
         hint = f"Did you mean {close[0]!r}?" if close else f"The parameters: {', '.join(labels[:40])}."
@@ -146,7 +151,9 @@ def coordinates_of(target: Target, fixed: Sequence[str], bounds: Bounds) -> Coor
     elements = [element for leaf in leaves for element in leaf.elements()]
     labels, free = [label for label, _ in elements], ~np.array([is_fixed for _, is_fixed in elements], bool)
     values = np.concatenate([np.asarray(leaf.value, float).ravel() for leaf in leaves])
-    lower, upper = (np.concatenate(side).astype(float) for side in zip(*(leaf.bounds() for leaf in leaves), strict=True))
+    lower, upper = (
+        np.concatenate(side).astype(float) for side in zip(*(leaf.bounds() for leaf in leaves), strict=True)
+    )
     for name in [fixed] if isinstance(fixed, str) else fixed:
         free &= ~elements_named(name, leaves, labels)
     for name, (low, high) in bounds.items():
@@ -158,7 +165,9 @@ def coordinates_of(target: Target, fixed: Sequence[str], bounds: Bounds) -> Coor
         )
     scale, blocks = np.where(values == 0, 1.0, np.abs(values)), []
     # Weights and effects that start near zero still have about unit size.
-    scale = np.where(np.isfinite(upper - lower), np.maximum(scale, 0.01 * (upper - lower).clip(max=100)), np.maximum(scale, 1))
+    scale = np.where(
+        np.isfinite(upper - lower), np.maximum(scale, 0.01 * (upper - lower).clip(max=100)), np.maximum(scale, 1)
+    )
     for block in _omega_blocks(leaves):
         sd, (rows, columns) = np.sqrt(values[block.variances]), np.tril_indices(len(block.variances), -1)
         whole = free[block.covariances].all() and np.isinf(upper - lower)[block.covariances].all()

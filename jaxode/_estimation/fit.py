@@ -7,10 +7,11 @@ from typing import Any, Unpack
 import numpy as np
 
 from .._core.trees import is_traced
-from .._flows.options import choice
+from .._flows.options import choice, count
+from .._flows.stiffness import postponed
 from .._model.data import Data, observation_count
 from .._model.population import Target, Varied, effect_count
-from .._population.estimator import METHODS, LikelihoodOptions, count, key_data
+from .._population.estimator import METHODS, LikelihoodOptions, key_data
 from .._population.nll import problem_of
 from .coordinates import Bounds, coordinates_of
 from .descent import Box
@@ -27,6 +28,7 @@ _MOST_WITH_ERRORS = 200
 
 def _objective(target: Target, data: Data, method: str, arguments: dict[str, Any]) -> Objective:
     problem = problem_of(target, data, "importance" if method == "saem" else method, arguments["options"])
+    problem = problem._replace(options=postponed(problem.options))
     coordinates = coordinates_of(problem.target, arguments["fixed"], arguments["bounds"])
     workers = Workers(problem, arguments.get("threads"), arguments.get("devices"))
     return Objective(problem, coordinates, Priors(arguments["priors"], coordinates), workers)
@@ -53,12 +55,18 @@ def fitted_objective(fit: Fit) -> Objective:
 
 def _plain(value: Any) -> Any:
     """`value` for JSON, or None if it is an object."""
-    return np.asarray(value).tolist() if isinstance(value, str | int | float | list | tuple) or hasattr(value, "dtype") else None
+    return (
+        np.asarray(value).tolist()
+        if isinstance(value, str | int | float | list | tuple) or hasattr(value, "dtype")
+        else None
+    )
 
 
 def _covariance(kind: Any, objective: Objective) -> str | None:
     if kind == "auto":
-        pooled = effect_count(objective.problem.target) and objective.workers.subjects > 1 and not objective.priors.names
+        pooled = (
+            effect_count(objective.problem.target) and objective.workers.subjects > 1 and not objective.priors.names
+        )
         kind = "sandwich" if pooled else "hessian"
         return kind if len(objective.coordinates.names) <= _MOST_WITH_ERRORS else None
     return choice("covariance", kind, KINDS) if kind else None
@@ -111,7 +119,9 @@ def fit(
     from .run import Run
 
     if is_traced((target, data)):
-        raise TypeError("`fit` runs on the host and cannot be traced. Inside `jit` or `vmap`, minimise `nll` with optax.")
+        raise TypeError(
+            "`fit` runs on the host and cannot be traced. Inside `jit` or `vmap`, minimise `nll` with optax."
+        )
     method = choice("method", method.lower() if isinstance(method, str) else method, (*METHODS, "saem"))
     arguments = {"options": options, "fixed": fixed, "bounds": bounds or {}, "priors": priors or {}, "devices": devices}
     arguments["threads"] = None if threads is None else count("threads", threads)
@@ -129,7 +139,10 @@ def fit(
             "starts": count("starts", starts),
             "covariance": _covariance(covariance, objective),
             "exact_hessian": bool(exact_hessian),
-            "bounds": {name: [float(b) if b is not None and np.isfinite(b) else None for b in pair] for name, pair in (bounds or {}).items()},
+            "bounds": {
+                name: [float(b) if b is not None and np.isfinite(b) else None for b in pair]
+                for name, pair in (bounds or {}).items()
+            },
             "priors": objective.priors.names,
             "key": key_data(options.get("key", 0)).tolist(),
             "options": {name: value for name, value in given.items() if value is not None},

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.autodiff import Positions
-from .._core.status import SolveError
+from .._core.status import SolveError, Status
 from .._model.population import effect_count
 from .._population.marginal import Share, default_starts, share
 from .._population.modes import Guess
@@ -57,6 +57,7 @@ class Objective:
         best: Point | None = None,
     ) -> None:
         self.problem = problem._replace(options=problem.options.replace(throw=False))
+        self._stiff_points = 0
         self.coordinates, self.priors, self.workers, self.best = coordinates, priors, workers, best
         self.weights = np.ones(workers.subjects) if weights is None else weights
         self.modes: np.ndarray | None = None  # where the first search for them starts
@@ -72,7 +73,9 @@ class Objective:
     @functools.cached_property
     def mode_starts(self) -> int:
         """How many starts `nll` gives each search for a mode."""
-        return eqx.filter_eval_shape(lambda problem: default_starts(problem.estimator, problem.individual(0)), self.problem)
+        return eqx.filter_eval_shape(
+            lambda problem: default_starts(problem.estimator, problem.individual(0)), self.problem
+        )
 
     def _guesses(self, values: np.ndarray, cold: bool) -> Guess | None:
         count, effects = self.workers.subjects, effect_count(self.problem.target)
@@ -93,14 +96,23 @@ class Objective:
         arrays: list[Any] = [eta, correction, np.full(count, starts), np.full(count, _MODE_TOLERANCE)]
         return Guess(*arrays)
 
+    def _all_shares(self, problem: Problem, guesses: Guess | None, used: np.ndarray) -> Any:
+        shares: Any = self.workers.run(self._shares, problem, guesses, used)
+        status = np.where(used, shares.report.status, 0)
+        # A wild trial point or two are no reason to compile the stiff solver.
+        self._stiff_points += bool(np.any(status == Status.STIFF))
+        if problem.options.postponed and self._stiff_points > (2 if self.best and self.evaluations else 0):
+            self.problem = self.problem._replace(options=problem.options.replace(postponed=False))
+            return self._all_shares(problem._replace(options=self.problem.options), guesses, used)
+        return shares._replace(report=shares.report._replace(status=status))
+
     def __call__(self, x: np.ndarray, *, cold: bool = False) -> Point:
         """With `cold`, the modes are searched from the starts of `nll` too."""
         began, used = time.perf_counter(), self.weights > 0
         with np.errstate(all="ignore"):
             values = self.coordinates.decode(x)
             problem = self.problem._replace(target=self.coordinates.target(values))
-            shares: Any = self.workers.run(self._shares, problem, self._guesses(values, cold), used)
-            shares = shares._replace(report=shares.report._replace(status=np.where(used, shares.report.status, 0)))
+            shares = self._all_shares(problem, self._guesses(values, cold), used)
             penalty, prior_slopes = self.priors(values)
             slopes = np.zeros((len(used) + 1, len(values)))
             slopes[:-1, self._columns], slopes[-1] = np.where(used[:, None], shares.gradient, 0.0), prior_slopes

@@ -15,7 +15,10 @@ class Priors:
 
     def __init__(self, priors: Mapping[str, Any], coordinates: Coordinates) -> None:
         self.names = list(priors)
-        terms = [(np.flatnonzero(elements_named(name, coordinates.leaves, coordinates.labels)), prior) for name, prior in priors.items()]
+        terms = [
+            (np.flatnonzero(elements_named(name, coordinates.leaves, coordinates.labels)), prior)
+            for name, prior in priors.items()
+        ]
         for name, prior in priors.items():
             if not hasattr(prior, "log_prob"):
                 raise TypeError(f"The prior of {name} must be a distribution, such as `jaxode.Normal(0, 1)`.")

@@ -55,7 +55,9 @@ def _walk(objective: Objective, best: Point, i: int, first: float, z: float) -> 
         if not np.isfinite(start.value):
             distance = (inside + distance) / 2
             continue
-        ending = search.run(branch, Box(np.where(pinned, x, box.lower), np.where(pinned, x, box.upper)), start, curvature)
+        ending = search.run(
+            branch, Box(np.where(pinned, x, box.lower), np.where(pinned, x, box.upper)), start, curvature
+        )
         point, curvature = ending.point, ending.curvature
         curve.append((point.x[i], 2 * (point.value - best.value)))
         root = np.sqrt(max(curve[-1][1], 0.0))
@@ -66,7 +68,9 @@ def _walk(objective: Objective, best: Point, i: int, first: float, z: float) -> 
             return sign * np.inf, curve
         inside, outside, last = (distance, outside, point) if root < z else (inside, distance, last)
         aim = distance + (min(z, root + z / 4) - root) / slope if slope > 0 else np.inf
-        distance = min(aim, 3 * distance, edge) if inside < aim < outside or np.isinf(outside) else (inside + outside) / 2
+        distance = (
+            min(aim, 3 * distance, edge) if inside < aim < outside or np.isinf(outside) else (inside + outside) / 2
+        )
     return np.nan, curve
 
 
@@ -75,7 +79,9 @@ def profile(fit: Fit, names: str | Sequence[str] | None, level: float, progress:
         raise ValueError(f"`level` is a probability, such as 0.95, not {level}.")
     objective, z = fitted_objective(fit), statistics.NormalDist().inv_cdf((1 + level) / 2)
     coordinates = objective.coordinates
-    usable = coordinates.free & ~np.isin(np.arange(len(coordinates.free)), [i for b in coordinates.blocks for i in b.covariances])
+    usable = coordinates.free & ~np.isin(
+        np.arange(len(coordinates.free)), [i for b in coordinates.blocks for i in b.covariances]
+    )
     chosen = usable.copy() if names is None else np.zeros_like(usable)
     for name in [names] if isinstance(names, str) else names or ():
         named = elements_named(name, coordinates.leaves, coordinates.labels) & usable
@@ -105,6 +111,8 @@ def profile(fit: Fit, names: str | Sequence[str] | None, level: float, progress:
         results = in_threads(one, jobs, objective.workers.parallel_jobs)
     intervals = fit.table.loc[chosen, ["estimate"]].copy()
     intervals[["lower", "upper"]] = np.reshape([end for end, _ in results], (-1, 2))
-    points = [(name, value, 0.0) for name, value in intervals.estimate.items()] + [p for _, curve in results for p in curve]
+    points = [(name, value, 0.0) for name, value in intervals.estimate.items()] + [
+        p for _, curve in results for p in curve
+    ]
     curves = pd.DataFrame(sorted(points), columns=["parameter", "value", "deviance"])
     return Profile(intervals, curves, z**2)

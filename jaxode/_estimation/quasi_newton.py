@@ -30,7 +30,11 @@ def _line_search(evaluate: Evaluate, box: Box, start: Point, direction: np.ndarr
         trial = evaluate(x)
         if trial.value <= min(start.value + 1e-4 * slope, found.value if found else np.inf):
             steep = trial.gradient @ (x - start.x) < 0.8 * slope and np.array_equal(x, start.x + length * direction)
-            if not steep or (attempt and found is None) or np.max(np.abs(x - start.x)) > _LONGEST * max(1, *np.abs(x) / 4):
+            if (
+                not steep
+                or (attempt and found is None)
+                or np.max(np.abs(x - start.x)) > _LONGEST * max(1, *np.abs(x) / 4)
+            ):
                 return trial
             found, length = trial, 3 * length
         elif found is not None or (-slope < 0.1 * TOLERANCE and attempt > 1):

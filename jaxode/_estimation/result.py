@@ -75,7 +75,9 @@ class Fit:
         """With the number of observations as the sample size."""
         return 2 * self.nll + math.log(max(self.stats["observations"], 1)) * len(self.covariance)
 
-    def profile(self, names: str | Sequence[str] | None = None, *, level: float = 0.95, progress: bool = True) -> "Profile":
+    def profile(
+        self, names: str | Sequence[str] | None = None, *, level: float = 0.95, progress: bool = True
+    ) -> "Profile":
         """Profile-likelihood intervals of the named parameters, or of all that were estimated."""
         from .profiles import profile
 

@@ -57,7 +57,11 @@ class Run:
             if self.best is None or ending.point.value <= self.best.point.value or self.settings["starts"] == 1:
                 self.best = ending._replace(history=list(ending.history))
             many = self.settings["starts"] > 1
-            where = f"{len(self.ended)} of {self.settings['starts']} starts" if many else f"iteration {len(ending.history) - 1}"
+            where = (
+                f"{len(self.ended)} of {self.settings['starts']} starts"
+                if many
+                else f"iteration {len(ending.history) - 1}"
+            )
             self.progress.text = f"{where}, objective {self.best.point.value:.4f}"
             self.checkpoint.keep(self.result, self.best.curvature)
 

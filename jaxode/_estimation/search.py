@@ -58,8 +58,12 @@ class Search:
             if state.converged is not None:
                 stalled = "No step lowers the objective, though its gradient is not zero. Tighten `rtol` and `atol`, or try other starts."
                 point = state.point if state.converged else min(best, state.point, key=lambda each: each.value)
-                return Ending(point, state.converged, "Converged." if state.converged else stalled, state.curvature, history)
-        message = f"The search stopped after {self.max_iterations} iterations. Raise `max_iterations`, or fit `model` again."
+                return Ending(
+                    point, state.converged, "Converged." if state.converged else stalled, state.curvature, history
+                )
+        message = (
+            f"The search stopped after {self.max_iterations} iterations. Raise `max_iterations`, or fit `model` again."
+        )
         return Ending(best, False, message, state.curvature, history)
 
 

@@ -25,7 +25,9 @@ _SERIES, _FLAGS = ("shrinkage", "individual_nll"), {"table": 5, "starts": 1}  # 
 
 def _data_parts(data: Data) -> tuple[dict[str, Any], dict[str, Any]]:
     records = data._records
-    features = {k: sorted(v) if isinstance(v, frozenset) else v for k, v in dataclasses.asdict(records.features).items()}
+    features = {
+        k: sorted(v) if isinstance(v, frozenset) else v for k, v in dataclasses.asdict(records.features).items()
+    }
     values = records.values if isinstance(records.values, dict) else {None: records.values}
     arrays = {name: getattr(records, name) for name in ("time", "line", "sampled", "endpoint", "reset")}
     arrays |= {"count": data._count, "t0": data._t0, "file_order": data._file_order}
@@ -47,7 +49,9 @@ def _data_from(text: dict[str, Any], arrays: dict[str, Any]) -> Data:
 
     sets = ("varying", "incomplete")
     features = Features(**{k: frozenset(v) if k in sets else frozen(v) for k, v in text["features"].items()})  # pyright: ignore
-    values, covariates = ({key: arrays[f"data/{name}/{i}"] for i, key in enumerate(text[name])} for name in ("values", "covariates"))
+    values, covariates = (
+        {key: arrays[f"data/{name}/{i}"] for i, key in enumerate(text[name])} for name in ("values", "covariates")
+    )
     records = Records(
         arrays["data/time"],
         values.get(None, values),
@@ -58,7 +62,9 @@ def _data_from(text: dict[str, Any], arrays: dict[str, Any]) -> Data:
         censoring=group(Censoring, "censoring"),
         dosing=group(Dosing, "dosing"),
     )
-    return assemble(records, arrays["data/count"], text["ids"], arrays["data/t0"], arrays["data/file_order"], text["notes"])
+    return assemble(
+        records, arrays["data/count"], text["ids"], arrays["data/t0"], arrays["data/file_order"], text["notes"]
+    )
 
 
 def parts_of(fit: Fit) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -118,7 +124,9 @@ def load_fit(path: str | os.PathLike[str], model: Target | None = None) -> Fit:
     labels, saved = labels_of(parameters(model)), fit.table.index.tolist()
     if sorted(labels) != sorted(saved):
         differing = ", ".join(sorted(set(labels) ^ set(saved))[:10])
-        raise ValueError(f"{path} is a fit of {fit.settings['model']}, whose parameters differ in {differing}. Give that model.")
+        raise ValueError(
+            f"{path} is a fit of {fit.settings['model']}, whose parameters differ in {differing}. Give that model."
+        )
     restored = coordinates_of(model, labels, {}).target(fit.table.estimate[labels].to_numpy())
     restored = jax.tree.map(lambda x: jax.device_put(x) if isinstance(x, np.ndarray) else x, restored)
     return dataclasses.replace(fit, model=restored)

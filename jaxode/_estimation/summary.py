@@ -67,7 +67,9 @@ def facts(fit: Fit) -> list[str]:
         f"after {stats['compile_seconds']:.2g} s to compile".replace("e+0", "e"),
     ]
     if len(starts) > 1:
-        lines.append(f"{np.sum(starts.objective <= starts.objective.min() + 0.01)} of {len(starts)} starts reached this minimum")
+        lines.append(
+            f"{np.sum(starts.objective <= starts.objective.min() + 0.01)} of {len(starts)} starts reached this minimum"
+        )
     return lines
 
 
@@ -86,7 +88,8 @@ def as_text(fit: Fit) -> str:
     for header, body in parts:
         widths = shared + [max(len(row[i]) for row in [header, *body]) for i in range(4, len(header))]
         lines = [
-            "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in [header, *body]
+            "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip()
+            for row in [header, *body]
         ]
         blocks.append("\n".join([lines[0], "-" * len(lines[0]), *lines[1:]]))
     return "\n\n".join([*blocks, "\n".join(textwrap.fill(remark, 100) for remark in remarks(fit))]).rstrip()

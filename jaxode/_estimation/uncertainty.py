@@ -24,7 +24,9 @@ def differenced_hessian(objective: Objective, point: Point, box: Box, curvature:
     """Central differences of the exact gradient, not yet made symmetric. They are one-sided next to a bound."""
     objective = objective.branch(weights=objective.weights)
     objective.best = point._replace(value=-np.inf)
-    steps = np.full(len(point.x), 1e-4) if curvature is None else np.clip(0.01 / np.sqrt(np.diag(curvature)), 1e-6, 1e-3)
+    steps = (
+        np.full(len(point.x), 1e-4) if curvature is None else np.clip(0.01 / np.sqrt(np.diag(curvature)), 1e-6, 1e-3)
+    )
     rows = []
     for move in np.diag(steps):
         ends = [objective(box.clip(point.x + sign * move)) for sign in (1, -1)]
@@ -81,7 +83,10 @@ def uncertainty_of(kind: str, hessian: np.ndarray | None, point: Point, box: Box
     matrix = scores if hessian is None else hessian
     # On the log scale, a parameter that runs towards zero or infinity stops mattering.
     idle = ~bound & (np.abs(np.diag(matrix)) < 1e-3) & (np.abs(np.diag(matrix)) < 5 * np.abs(point.gradient) + 1e-10)
-    notes += [f"The data do not determine {names[i]}, or it has run to a bound. Fix or remove it." for i in np.flatnonzero(idle)]
+    notes += [
+        f"The data do not determine {names[i]}, or it has run to a bound. Fix or remove it."
+        for i in np.flatnonzero(idle)
+    ]
     inner = np.flatnonzero(~bound & ~idle)
     block, covariance = np.ix_(inner, inner), np.full_like(matrix, np.nan)
     matrix = matrix[block]

@@ -90,7 +90,7 @@ class Workers:
         # The first chunk of each shape compiles the program, which the others then share.
         results: dict[int, Any] = {}
         for i, chunk in enumerate(self.chunks):
-            if (key := (function, chunk.length, chunk.device, len(problem.options.solvers))) not in self._warm:
+            if (key := (function, chunk.length, chunk.device, problem.options.postponed)) not in self._warm:
                 results[i] = one(chunk)
                 self._warm.add(key)
         rest = [i for i in range(len(self.chunks)) if i not in results]

@@ -16,6 +16,8 @@ from jaxtyping import Array
 
 from .._core.status import Status, flag
 from .._core.trees import frozen, read, select
+from .._solvers.dense import solved
+from .._solvers.linear import Linearisation, shifted, tangent_map
 from .control import collapse, error_order, next_fraction, verdict_on
 from .options import Options
 from .pullback import Adjoint, Retreat, pull
@@ -31,6 +33,13 @@ class _AdjointTerm(LegTerm):
     def vf(self, t: Any, y: Array, args: Any) -> Array:
         return jax.vjp(lambda state: self.leg.slope(-t, state), self.forward.evaluate(-t))[1](y)[0]
 
+    def linearised(self, t: Any, y: Array, control: Any, gamma: float) -> Linearisation:
+        sparsity = self.leg.field.sparsity
+        slope = tangent_map(lambda state: control * self.leg.slope(-t, state, flat=True), self.forward.evaluate(-t))
+        product, factors = shifted(slope, len(y), gamma, None, sparsity, transposed=True)
+        drift = jax.jvp(lambda t: control * self.vf(t, y, None), (t,), (jnp.ones_like(t),))[1]
+        return Linearisation(lambda b: solved(product, factors, b), lambda k: k, drift, factors.regular)
+
 
 class _Progress(NamedTuple):
     clock: Array
@@ -39,7 +48,12 @@ class _Progress(NamedTuple):
 
 
 def _quadrature(
-    way: Retreat, forward: Any, backward: Callable[[Array], Array], ends: tuple[Array, Array], points: int, sums: Adjoint
+    way: Retreat,
+    forward: Any,
+    backward: Callable[[Array], Array],
+    ends: tuple[Array, Array],
+    points: int,
+    sums: Adjoint,
 ) -> Adjoint:
     nodes, weights = np.polynomial.legendre.leggauss(points)
     rule = jnp.asarray((nodes + 1) / 2), jnp.asarray(weights / 2)
@@ -61,7 +75,7 @@ def continuous_step(
     way: Retreat, solver: diffrax.AbstractSolver, taped: Tape, adjoint: Adjoint, options: Options
 ) -> Adjoint:
     leg = way.leg_of(way.inputs)
-    forward = take_step(solver, LegTerm(leg), taped.s0, taped.s1, taped.y).interpolant
+    forward = take_step(solver, LegTerm.of(leg, solver), taped.s0, taped.s1, taped.y).interpolant
     term = _AdjointTerm(leg, forward=forward)
     term = term if adjoint.ledger is None else frozen(term)
     length, goal, order = frozen(leg.length), -taped.s0, error_order(solver, term)
@@ -76,7 +90,11 @@ def continuous_step(
         verdict = verdict_on(jnp.where(step.solved, squared, jnp.inf), order, (end - clock) * length)
         after = _quadrature(way, forward, step.interpolant.evaluate, (clock, end), order // 2 + 1, adjoint)
         dt = jnp.where(verdict.accept & (end == goal), jnp.maximum(verdict.dt, adjoint.dt), verdict.dt)
-        status = flag(collapse(adjoint.status, verdict, clock * length), attempts >= options.max_steps, Status.MAX_STEPS)
+        status = flag(
+            collapse(adjoint.status, verdict, step.solved, clock * length),
+            attempts >= options.max_steps,
+            Status.MAX_STEPS,
+        )
         clock, adjoint = select(verdict.accept, (end, after._replace(y=step.y)), (clock, adjoint))
         return _Progress(clock, adjoint._replace(dt=dt, status=status), attempts + 1)
 

@@ -44,10 +44,14 @@ class _BackwardTerm(LegTerm):
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
         return (t1 - t0) / self.span
 
+    def linearised(self, t: Any, y: Any, control: Any, gamma: float) -> None:
+        """The solver works out this system's Jacobian itself."""
+
 
 def retreat(way: Retreat, adjoint: Adjoint, options: Options) -> Adjoint:
     passage, leg = way.passage, way.leg_of(way.inputs)
-    term = _BackwardTerm(leg, *clock_of(leg), passage.reach, way.inputs, eqx.filter_closure_convert(way.leg_of, way.inputs))
+    leg_of = eqx.filter_closure_convert(way.leg_of, way.inputs)
+    term = _BackwardTerm(leg, *clock_of(leg), False, passage.reach, way.inputs, leg_of)
     # The adjoint is linear, so it is solved at unit size, where the absolute tolerance has a meaning.
     size = frozen(jnp.max(jnp.abs(adjoint.y)))
     size = jnp.where(size > 0, size, 1.0)

@@ -23,12 +23,14 @@ class Pace(NamedTuple):
     accepted: Array
     rejected: Array
     status: Array
+    phase: Array  # which of the solvers is in use
+    strain: Array  # see `stiffness.py`
 
     @classmethod
     def start(cls, probe: Vector, options: Options) -> "Pace":
         zero = jnp.zeros((), jnp.int32)
         dt = jnp.asarray(0.0 if options.dt0 is None else options.dt0, float)
-        return cls(dt, probe, zero, zero, code(Status.SUCCESS))
+        return cls(dt, probe, zero, zero, code(Status.SUCCESS), zero, zero)
 
 
 class Verdict(NamedTuple):
@@ -54,12 +56,15 @@ def next_fraction(s: Array, goal: Array, dt: Array, length: Array, stretch: floa
 def verdict_on(squared: Array, order: Any, taken: Array) -> Verdict:
     """The built-in rule, from the mean square of the error in units of the tolerance."""
     finite = jnp.isfinite(squared)
-    return Verdict(squared <= 1, taken * jnp.where(finite, jnp.clip(0.9 * squared ** (-0.5 / order), 0.1, 10), 0.1), finite)
+    return Verdict(
+        squared <= 1, taken * jnp.where(finite, jnp.clip(0.9 * squared ** (-0.5 / order), 0.1, 10), 0.1), finite
+    )
 
 
-def collapse(status: Array, verdict: Verdict, t: Array) -> Array:
+def collapse(status: Array, verdict: Verdict, solved: Array, t: Array) -> Array:
     """Flag a rejected step that cannot be made any smaller at time `t`."""
     collapsed = ~verdict.accept & (verdict.dt <= 4 * jnp.finfo(t.dtype).eps * jnp.maximum(jnp.abs(t), 1e-30))
+    status = flag(status, collapsed & ~solved, Status.SINGULAR)
     return flag(status, collapsed, jnp.where(verdict.finite, code(Status.STEP_COLLAPSED), code(Status.NOT_FINITE)))
 
 

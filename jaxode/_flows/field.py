@@ -5,6 +5,7 @@ more vector beside the state: its derivative in a fixed, generic direction of th
 control, and is never itself differentiated.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -15,33 +16,65 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.guards import guarded
-from .._core.trees import float_positions, focus, frozen
+from .._core.trees import float_positions, focus, frozen, shielded
 from .._model.layout import Layout
 from .._model.model import Model
+from .._solvers.sparse import Sparsity
+from .mass import Mass, mass_of, velocity
+from .past import Past
 
 Vector = Float[Array, " n"]
 
 
 @eqx.filter_jit
-def _rhs(model: Model, layout: Layout, t: Array, y: Vector, guard: bool) -> Vector:
+def _rhs(model: Any, layout: Layout, t: Array, y: Vector, pasts: list[Vector] | None, flat: bool) -> Vector:
     """Compiled apart, so that the user's code is not traced again each time a solver calls it."""
 
     def rhs() -> Vector:
-        return layout.flatten(model.rhs(t, layout.unflatten(y)), "rhs")
+        delayed = [] if pasts is None else [tuple(map(layout.unflatten, pasts))]
+        return layout.flatten(model.rhs(t, layout.unflatten(y), *delayed), "rhs")
 
-    return guarded(rhs) if guard else rhs()
+    return guarded(rhs, flat=flat)
+
+
+def delays_of(model: Any, layout: Layout, t: Array, y: Vector) -> Array:
+    return jnp.ravel(jnp.asarray(model.delays(t, layout.unflatten(y)), float))
 
 
 class Field(eqx.Module):
-    """A model's right-hand side on vectors, with the infusions that are running."""
+    """A model's right-hand side on vectors, with the infusions that are running. `flat` is as in `guards.py`."""
 
     model: Model
     inflow: Vector | None
     layout: Layout = eqx.field(static=True)
+    sparsity: Sparsity | None = eqx.field(static=True, default=None)
+    past: Past | None = None
 
-    def __call__(self, t: Array, y: Vector, *, guard: bool = True) -> Vector:
-        change = _rhs(self.model, self.layout, t, y, guard)
+    @property
+    def mass(self) -> Mass | None:
+        return mass_of(self.model, self.layout.size)
+
+    def _pasts(self, t: Array, y: Vector) -> list[Vector] | None:
+        if self.past is None:
+            return None
+        pasts = []
+        for number, delay in enumerate(delays_of(self.model, self.layout, t, y)):
+            early = self.past.marks.segment[number] == 0
+            model, then = shielded(early, (self.model, t - delay))
+            history = self.layout.flatten(model.history(then), "history")  # pyright: ignore[reportAttributeAccessIssue]
+            pasts.append(jnp.where(early, history, self.past.state_at(number, t - delay)))
+        return pasts
+
+    def rhs(self, t: Array, y: Vector, *, flat: bool = False) -> Vector:
+        change = _rhs(self.model, self.layout, t, y, self._pasts(t, y), flat)
         return change if self.inflow is None else change + self.inflow
+
+    def velocity(self, t: Array, y: Vector, *, flat: bool = False) -> Vector:
+        """The derivative of the state, which differs from `rhs` if there is a mass matrix."""
+        mass = self.mass
+        return (
+            self.rhs(t, y, flat=flat) if mass is None else velocity(mass, lambda t, y: self.rhs(t, y, flat=flat), t, y)
+        )
 
 
 class Leg(eqx.Module):
@@ -54,6 +87,7 @@ class Leg(eqx.Module):
     field: Field
     t0: Array
     t1: Array
+    window: Float[Array, "2"] | None = None  # the times that the model may see, which keeps it on one side of a switch
 
     @property
     def length(self) -> Array:
@@ -62,9 +96,22 @@ class Leg(eqx.Module):
     def time(self, s: Any) -> Array:
         return self.t0 + s * self.length
 
-    def slope(self, s: Any, y: Vector) -> Vector:
+    def seen(self, t: Array) -> Array:
+        """The time as the model sees it. A window of no width stops its clock."""
+        if self.window is None:
+            return t
+        low, high = frozen(self.window)
+        return jnp.clip(frozen(t), low, high) + jnp.where(low == high, 0.0, t - frozen(t))
+
+    def rhs(self, s: Any, y: Vector, *, flat: bool = False) -> Vector:
+        return self.field.rhs(self.seen(self.time(s)), y, flat=flat)
+
+    def slope(self, s: Any, y: Vector, *, flat: bool = False) -> Vector:
         """The derivative of the state by time."""
-        return self.field(self.time(s), y)
+        return self.field.velocity(self.seen(self.time(s)), y, flat=flat)
+
+    def with_field(self, **changes: Any) -> "Leg":
+        return dataclasses.replace(self, field=dataclasses.replace(self.field, **changes))
 
 
 class Probed(NamedTuple):
@@ -91,13 +138,19 @@ def along_probe(function: Callable[[Any, Any], Vector], model: Model, y: Any, pr
     return jnp.where(jnp.isfinite(change), change, 0.0)
 
 
-def probe_slope(leg: Leg, s: Any, y: Probed) -> Vector:
+def probe_change(function: Callable[[Leg, Vector], Vector], leg: Leg, y: Probed) -> Vector:
+    """The derivative of `function(leg, state)` along the probe, and along its remembered past."""
     leg = frozen(leg)
+    past = leg.field.past
+    if past is None:
+        return along_probe(lambda model, y: function(leg.with_field(model=model), y), leg.field.model, *y)
 
-    def slope(model: Model, y: Vector) -> Vector:
-        return eqx.tree_at(lambda field: field.model, leg.field, model)(leg.time(s), y, guard=False)
+    def delayed(model: Model, pair: tuple[Vector, Array]) -> Vector:
+        return function(
+            leg.with_field(model=model, past=past._replace(steps=past.steps._replace(state=pair[1]))), pair[0]
+        )
 
-    return along_probe(slope, leg.field.model, *y)
+    return along_probe(delayed, leg.field.model, (y.state, past.steps.state), (y.probe, past.steps.probe))
 
 
 def nudged(probe: Vector, scale: Vector) -> Vector:

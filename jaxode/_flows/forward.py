@@ -49,8 +49,11 @@ def integrate(
     return end, counts[0], counts[1], status
 
 
-def advance(leg: Leg, y: Array, pace: Pace, goal: Array, options: Options, adjoint: diffrax.AbstractAdjoint) -> Progress:
-    term = ProbedTerm(leg, *clock_of(leg))
+def advance(
+    leg: Leg, y: Array, pace: Pace, goal: Array, options: Options, adjoint: diffrax.AbstractAdjoint, wrap: Any = None
+) -> Progress:
+    term = ProbedTerm.of(leg, options.solvers[-1], *clock_of(leg))
+    options = options if wrap is None else options.replace(solvers=(wrap(options.solvers[-1]),))
     goal = jnp.where(pace.status == 0, goal, 0.0)
     start = Probed(y, nudged(pace.probe, tolerance(options, y, y)))
     end, accepted, rejected, status = integrate(term, goal, start, pace.dt, options, adjoint, options.atol)
@@ -59,4 +62,4 @@ def advance(leg: Leg, y: Array, pace: Pace, goal: Array, options: Options, adjoi
     accepted, rejected = pace.accepted + accepted, pace.rejected + rejected
     status = flag(flag(pace.status, True, status), accepted + rejected > options.max_steps, Status.MAX_STEPS)
     s, end = select(status == 0, (goal, end), (jnp.zeros(()), start))
-    return Progress(s, end.state, Pace(dt, frozen(end.probe), accepted, rejected, status))
+    return Progress(s, end.state, Pace(dt, frozen(end.probe), accepted, rejected, status, pace.phase, pace.strain))

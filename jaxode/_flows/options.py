@@ -35,6 +35,7 @@ class SolveOptions(TypedDict, total=False):
     rtol: ArrayLike
     atol: ArrayLike
     max_steps: int
+    max_firings: int
     throw: bool
     controller: diffrax.AbstractStepSizeController | None
     dt0: ArrayLike | None
@@ -51,9 +52,11 @@ class Options(eqx.Module):
     atol: Array
     derivative: str = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
+    max_firings: int = eqx.field(static=True)
     batching: str = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
     reversible: bool = eqx.field(static=True, default=False)  # whether JAX is to differentiate in reverse mode
+    postponed: bool = eqx.field(static=True, default=False)  # see `stiffness.py`
     sees_tangents: bool = eqx.field(static=True, default=False)  # see `sensitivity.py`
     ledger: Array | None = None  # see `pullback.py`
 
@@ -69,6 +72,12 @@ def choice(name: str, value: Any, allowed: Any) -> str:
     if not isinstance(value, str) or value not in allowed:
         raise ValueError(f"`{name}` must be one of {', '.join(map(repr, allowed))}, not {value!r}.")
     return value
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
+        raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
+    return int(value)
 
 
 def _positive(name: str, value: Any) -> Any:
@@ -103,10 +112,7 @@ def resolve(given: SolveOptions) -> Options:
         close = difflib.get_close_matches(name, SolveOptions.__annotations__, 1)
         hint = f"Did you mean `{close[0]}`?" if close else f"The options: {', '.join(SolveOptions.__annotations__)}."
         raise TypeError(f"There is no option `{name}`. {hint}")
-    max_steps, dt0 = given.get("max_steps", 100_000), given.get("dt0")
-    if not isinstance(max_steps, int | np.integer) or max_steps < 1:
-        raise ValueError(f"`max_steps` must be a positive integer, not {max_steps!r}.")
-    solver = given.get("solver", "auto")
+    solver, dt0 = given.get("solver", "auto"), given.get("dt0")
     solvers = (solver,) if isinstance(solver, diffrax.AbstractSolver) else NAMED[choice("solver", solver, NAMED)]
     controller = _controller(given, solvers[0])
     rtol = _positive("rtol", given.get("rtol", getattr(controller, "rtol", 1e-7)))
@@ -119,7 +125,8 @@ def resolve(given: SolveOptions) -> Options:
         rtol=rtol,
         atol=atol,
         derivative=choice("derivative", given.get("derivative", "auto"), FORWARD_TWINS),
-        max_steps=min(int(max_steps), np.iinfo(np.int32).max),
+        max_steps=min(count("max_steps", given.get("max_steps", 100_000)), np.iinfo(np.int32).max),
+        max_firings=count("max_firings", given.get("max_firings", 1000)),
         batching=batching if batching != "auto" else "map" if jax.default_backend() == "cpu" else "vmap",
         throw=bool(given.get("throw", True)),
     )

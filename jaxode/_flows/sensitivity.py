@@ -36,6 +36,8 @@ def tangent_error(y: Vector, error: Vector, options: Options) -> Array:
 def controlled_jacobian(function: Callable[[Array], tuple[Array, Any]], point: Array) -> tuple[Array, Array, Any]:
     """Like `linearised`, for a solve with `sees_tangents` set. Tolerances apply to relative changes of `point`."""
     scale = frozen(magnitude(point))
-    lanes = jax.vmap(lambda v: jax.jvp(function, (point,), (v,), has_aux=True), out_axes=(None, 0, None), axis_name=_AXIS)
+    lanes = jax.vmap(
+        lambda v: jax.jvp(function, (point,), (v,), has_aux=True), out_axes=(None, 0, None), axis_name=_AXIS
+    )
     result, scaled, extra = lanes(jnp.diag(scale))  # pyright: ignore[reportAssignmentType]
     return result, scaled / jnp.expand_dims(scale, tuple(range(1, scaled.ndim))), extra

@@ -1,16 +1,21 @@
 """jaxode's own stepping loop. Forward-mode differentiation through it is the `tangent` method."""
 
-from typing import Any, NamedTuple
+import functools
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .._core.loops import repeat
 from .._core.status import Status, flag
 from .._core.trees import buffer, frozen, select, write
+from . import past as pasts
 from .control import Pace, collapse, error_order, first_step, judge, next_fraction, tolerance
-from .field import Leg, Probed, Vector, nudged
+from .field import Leg, Probed, Vector, delays_of, nudged
 from .options import Options
+from .rest import Rest
+from .roots import Crossings, sight
+from .stiffness import strained
 from .terms import ProbedTerm, take_step
 
 TAPE_LENGTH = 1024
@@ -21,11 +26,15 @@ class Tape(NamedTuple):
 
     s0: Float[Array, " slots"]
     s1: Float[Array, " slots"]
+    phase: Int[Array, " slots"]
     y: Float[Array, "slots n"]
 
     @classmethod
     def empty(cls, y: Vector) -> "Tape":
-        return buffer(cls(jnp.zeros(()), jnp.zeros(()), y), TAPE_LENGTH)
+        return buffer(cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros((), jnp.int32), y), TAPE_LENGTH)
+
+
+Record = TypeVar("Record", Tape, pasts.Steps, None)
 
 
 class Progress(NamedTuple):
@@ -34,42 +43,86 @@ class Progress(NamedTuple):
     pace: Pace
 
 
+class Lookout(NamedTuple):
+    """What may end a leg before its goal."""
+
+    crossings: Crossings | None = None
+    rest: Rest | None = None
+
+
 class _Attempt(NamedTuple):
     progress: Progress
-    memory: Any
+    goal: Array
+    lookout: Lookout
+    memory: Any  # a diffrax controller's
+
+
+def _within_delays(leg: Leg, progress: Progress) -> Pace:
+    """A step may read only what is already known, so it is no longer than any delay."""
+    field, t, y = frozen((leg.field, leg.time(progress.s), progress.y))
+    delays, pace = delays_of(field.model, field.layout, t, y), progress.pace
+    assert field.past is not None
+    status = flag(pace.status, ~jnp.all(delays > 0) | field.past.has_lost(t - delays), Status.BAD_DELAY)
+    return pace._replace(dt=jnp.minimum(pace.dt, 0.95 * jnp.min(delays)), status=status)
+
+
+def _attempt(leg: Leg, phase: int, options: Options, state: _Attempt, record: Any, _: Array) -> tuple[_Attempt, Any]:
+    (s, y, pace), goal, (crossings, rest), memory = state
+    if leg.field.past is not None:
+        leg = leg.with_field(past=leg.field.past._replace(steps=record, count=pace.accepted))
+        pace = _within_delays(leg, state.progress)
+    solver, length, before = options.solvers[phase], frozen(leg.length), Probed(y, pace.probe)
+    term, s1 = ProbedTerm.of(leg, solver), next_fraction(s, goal, pace.dt, length, 1.05 if memory is None else 1 + 1e-9)
+    step, taken = take_step(solver, term, s, s1, before), (s1 - s) * length
+    verdict = judge(leg, s, s1, before, step, error_order(solver, term), memory, options)
+    if isinstance(record, Tape):
+        record = write(record, pace.accepted % TAPE_LENGTH, Tape(s, s1, pace.phase, y))
+    elif record is not None:
+        kept = pasts.remembered(leg.time(s), term.contr(s, s1), step.interpolant, s, s1, before, leg.slope(s, y))
+        record = write(record, pace.accepted % pasts.STEPS, kept)
+    # A step that was cut short by the goal says little about the next one.
+    accept, dt = verdict.accept, jnp.where(verdict.accept & (s1 == goal), jnp.maximum(verdict.dt, pace.dt), verdict.dt)
+    if crossings is not None:
+        slack = 10 * jnp.max(options.rtol) * length
+        resolved, root, seen = sight(leg, s, s1, step.interpolant, crossings, accept, slack)
+        crossings, dt = select(accept & resolved, seen, crossings), jnp.where(accept & ~resolved, taken / 3, dt)
+        accept, goal = accept & resolved & (root >= s1), jnp.minimum(goal, root)
+    if rest is not None:
+        rest, still = select(accept, rest.after(s1 * length, frozen(step.y), options), (rest, jnp.asarray(False)))
+        goal = jnp.where(still, s1, goal)
+    if phase + 1 < len(options.solvers) or options.postponed:
+        pace = strained(pace, step, accept, length / taken, leg.field, options)
+    status = collapse(pace.status, verdict, step.solved, frozen(jnp.abs(leg.t0)) + s * length)
+    probe = nudged(frozen(step.y.probe), tolerance(options, y, step.y.state))
+    s, y, probe = select(accept, (s1, step.y.state, probe), (s, y, pace.probe))
+    pace = Pace(dt, probe, pace.accepted + accept, pace.rejected + ~accept, status, pace.phase, pace.strain)
+    return _Attempt(Progress(s, y, pace), goal, Lookout(crossings, rest), verdict.memory), record
 
 
 def march(
-    leg: Leg, start: Progress, goal: Array, options: Options, tape: Tape | None, room: int | None = None
-) -> tuple[Progress, Tape | None]:
-    """Step from `start` to the fraction `goal`, or until `room` more steps are accepted."""
-    length, term, solver = frozen(leg.length), ProbedTerm(leg), options.solvers[0]
-
-    def attempt(state: _Attempt, tape: Tape | None, _: Array) -> tuple[_Attempt, Tape | None]:
-        s, y, pace = state.progress
-        s1 = next_fraction(s, goal, pace.dt, length, 1.05 if options.controller is None else 1 + 1e-9)
-        step = take_step(solver, term, s, s1, Probed(y, pace.probe))
-        verdict = judge(leg, s, s1, Probed(y, pace.probe), step, error_order(solver, term), state.memory, options)
-        if tape is not None:
-            tape = write(tape, pace.accepted % TAPE_LENGTH, Tape(s, s1, y))
-        accept, probe = verdict.accept, nudged(frozen(step.y.probe), tolerance(options, y, step.y.state))
-        # A step that was cut short by the goal says little about the next one.
-        dt = jnp.where(accept & (s1 == goal), jnp.maximum(verdict.dt, pace.dt), verdict.dt)
-        status = collapse(pace.status, verdict, frozen(jnp.abs(leg.t0)) + s * length)
-        s, y, probe = select(accept, (s1, step.y.state, probe), (s, y, pace.probe))
-        pace = Pace(dt, probe, pace.accepted + accept, pace.rejected + ~accept, status)
-        return _Attempt(Progress(s, y, pace), verdict.memory), tape
+    leg: Leg,
+    start: Progress,
+    goal: Array,
+    options: Options,
+    record: Record,
+    lookout: Lookout | None = None,
+    room: int | None = None,
+) -> tuple[Progress, Lookout, Record]:
+    """Step from `start` to the fraction `goal`, or until the lookout ends the leg or `room` more steps are accepted."""
 
     def within_budget(pace: Pace) -> Array:
         return pace.accepted + pace.rejected < options.max_steps
 
-    def unfinished(state: _Attempt) -> Array:
+    def unfinished(phase: int, state: _Attempt) -> Array:
         s, _, pace = state.progress
         has_room = room is None or pace.accepted - start.pace.accepted < room
-        return (s < goal) & (pace.status == 0) & within_budget(pace) & has_room
+        return (s < state.goal) & (pace.status == 0) & (pace.phase <= phase) & within_budget(pace) & has_room
 
     dt, memory = first_step(leg, start.s, Probed(start.y, start.pace.probe), start.pace.dt, options)
-    first = _Attempt(start._replace(pace=start.pace._replace(dt=dt)), memory)
-    ((s, y, pace), _), tape = repeat(unfinished, attempt, first, tape)
-    status = flag(pace.status, (s < goal) & ~within_budget(pace), Status.MAX_STEPS)
-    return Progress(s, y, pace._replace(status=status)), tape
+    state = _Attempt(start._replace(pace=start.pace._replace(dt=dt)), goal, lookout or Lookout(), memory)
+    for phase in range(len(options.solvers)):
+        attempt = functools.partial(_attempt, leg, phase, options)
+        state, record = repeat(functools.partial(unfinished, phase), attempt, state, record)
+    s, y, pace = state.progress
+    status = flag(pace.status, (s < state.goal) & ~within_budget(pace), Status.MAX_STEPS)
+    return Progress(s, y, pace._replace(status=status)), state.lookout, record

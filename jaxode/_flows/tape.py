@@ -42,7 +42,7 @@ class _Rewinding(NamedTuple):
 
 def discrete_step(way: Retreat, solver: diffrax.AbstractSolver, step: Tape, adjoint: Adjoint, _: Options) -> Adjoint:
     def forward(inputs: Any, y: Array) -> Array:
-        return take_step(solver, LegTerm(way.leg_of(inputs)), step.s0, step.s1, y).y
+        return take_step(solver, LegTerm.of(way.leg_of(inputs), solver), step.s0, step.s1, y).y
 
     return pull(forward, way.inputs, step.y, adjoint.y, adjoint)
 
@@ -55,18 +55,24 @@ def rewind(
     on_tape = passage.pace.accepted >= spool.oldest
 
     def unwind(first: Array, last: Array, tape: Tape, adjoint: Adjoint) -> Adjoint:
-        def back(state: tuple[Array, Adjoint], _: None, __: Array) -> tuple[tuple[Array, Adjoint], None]:
-            number = state[0] - 1
-            return (number, step_back(way, options.solvers[0], read(tape, number % TAPE_LENGTH), state[1], options)), None
+        state = last, adjoint
+        for phase in reversed(range(len(options.solvers))):
 
-        return repeat(lambda state: state[0] > first, back, (last, adjoint), None)[0][1]
+            def back(state: tuple[Array, Adjoint], *_: Any, phase: int = phase) -> tuple[tuple[Array, Adjoint], None]:
+                step = read(tape, (state[0] - 1) % TAPE_LENGTH)
+                return (state[0] - 1, step_back(way, options.solvers[phase], step, state[1], options)), None
+
+            def remain(state: tuple[Array, Adjoint], phase: int = phase) -> Array:
+                return (state[0] > first) & (read(tape.phase, (state[0] - 1) % TAPE_LENGTH) >= phase)
+
+            state = repeat(remain, back, state, None)[0]
+        return state[1]
 
     def stretch(state: _Rewinding, spool: Spool, active: Array) -> tuple[_Rewinding, Spool]:
         start = read(spool.checkpoints, state.top)
         idle = start._replace(s=state.goal, pace=start.pace._replace(accepted=spool.oldest - 1))
         replay = select(on_tape | ~active, idle, start)
-        end, tape = march(way.leg_of(way.inputs), replay, state.goal, options, spool.tape, TAPE_LENGTH - 1)
-        assert tape is not None
+        end, _, tape = march(way.leg_of(way.inputs), replay, state.goal, options, spool.tape, room=TAPE_LENGTH - 1)
         reached, first = end.s >= state.goal, start.pace.accepted
         last = jnp.where(reached & active, jnp.where(on_tape, passage.accepted, end.pace.accepted), first)
         adjoint = unwind(first, last, tape, state.adjoint)

@@ -1,12 +1,17 @@
 """A leg as a diffrax term, and single steps of any solver on it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import diffrax
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 
 from .._core.trees import frozen
-from .field import Leg, Probed, probe_slope
+from .._solvers.dense import Factors, solved
+from .._solvers.linear import Linearisation, shifted, tangent_map, times
+from .._solvers.rosenbrock import Rodas5P
+from .field import Leg, Probed, Vector, probe_change
 
 
 class LegTerm(diffrax.AbstractTerm):
@@ -15,29 +20,82 @@ class LegTerm(diffrax.AbstractTerm):
     leg: Leg
     start: Any = 0.0
     span: Any = 1.0
+    with_mass: bool = eqx.field(static=True, default=False)  # whether the solver takes the mass matrix as it is
+
+    @classmethod
+    def of(cls, leg: Leg, solver: diffrax.AbstractSolver, start: Any = 0.0, span: Any = 1.0) -> Self:
+        return cls(leg, start, span, isinstance(solver, Rodas5P) and leg.field.mass is not None)
 
     def fraction(self, clock: Any) -> Any:
         return (clock - self.start) / self.span
 
+    def _change(self, leg: Leg, t: Any, y: Vector, flat: bool = False) -> Vector:
+        return (leg.rhs if self.with_mass else leg.slope)(self.fraction(t), y, flat=flat)
+
+    def _scaled(self, change: Any, control: Any) -> Any:
+        """Algebraic equations are not scaled by the step, so that they still hold over a step of no length."""
+        mass = self.leg.field.mass if self.with_mass else None
+        if mass is None:
+            return jax.tree.map(lambda x: x * control, change)
+        algebraic = times(mass.algebraic, change)
+        return (change - algebraic) * control + algebraic
+
     def vf(self, t: Any, y: Any, args: Any) -> Any:
-        return self.leg.slope(self.fraction(t), y)
+        return self._change(self.leg, t, y)
 
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
         return (t1 - t0) / self.span * self.leg.length
 
     def prod(self, vf: Any, control: Any) -> Any:
-        return jax.tree.map(lambda x: x * control, vf)
+        return self._scaled(vf, control)
+
+    def _system(self, t: Any, y: Vector, control: Any, gamma: float) -> tuple[Linearisation, Factors]:
+        def change(t: Any, y: Vector) -> Vector:
+            return self._scaled(self._change(self.leg, t, y, flat=True), control)
+
+        field, t = self.leg.field, jnp.asarray(t, float)
+        mass = field.mass.matrix if self.with_mass and field.mass else None
+        product, factors = shifted(tangent_map(lambda y: change(t, y), y), len(y), gamma, mass, field.sparsity)
+        drift = jax.jvp(lambda t: change(t, y), (t,), (jnp.ones_like(t),))[1]
+        return Linearisation(
+            lambda b: solved(product, factors, b), lambda k: times(mass, k), drift, factors.regular
+        ), factors
+
+    def linearised(self, t: Any, y: Any, control: Any, gamma: float) -> Linearisation | None:
+        return self._system(t, y, control, gamma)[0]
 
 
 class ProbedTerm(LegTerm):
     """The state's equation and the probe's. The latter's step must not inherit the derivatives of the times."""
 
+    def _probe(self, t: Any, y: Probed) -> Vector:
+        return probe_change(lambda leg, y: self._change(leg, t, y, flat=True), self.leg, y)
+
     def vf(self, t: Any, y: Probed, args: Any) -> Probed:
-        s = self.fraction(t)
-        return Probed(self.leg.slope(s, y.state), probe_slope(self.leg, s, frozen(y)))
+        return Probed(self._change(self.leg, t, y.state), self._probe(t, frozen(y)))
 
     def prod(self, vf: Probed, control: Any) -> Probed:
-        return Probed(vf.state * control, vf.probe * frozen(control))
+        return Probed(self._scaled(vf.state, control), self._scaled(vf.probe, frozen(control)))
+
+    def linearised(self, t: Any, y: Probed, control: Any, gamma: float) -> Linearisation:
+        """The Jacobian is block triangular with equal blocks on its diagonal, so one factorisation serves both."""
+        system, factors = self._system(t, y.state, control, gamma)
+        t, y, control = frozen((jnp.asarray(t, float), y, control))
+
+        def change(t: Any, state: Vector) -> Vector:
+            return self._scaled(self._probe(t, Probed(state, y.probe)), control)
+
+        def finite(x: Vector) -> Vector:
+            return jnp.where(jnp.isfinite(x), x, 0.0)
+
+        coupling = tangent_map(lambda state: change(t, state), y.state)
+
+        def solve(b: Probed) -> Probed:
+            k = system.solve(b.state)
+            return Probed(k, factors.solve(frozen(b.probe + finite(coupling(frozen(k))))))
+
+        drift = finite(jax.jvp(lambda t: change(t, y.state), (t,), (jnp.ones_like(t),))[1])
+        return Linearisation(solve, lambda k: Probed(*map(system.mass, k)), Probed(system.drift, drift), system.regular)
 
 
 class Step(NamedTuple):
@@ -50,4 +108,5 @@ class Step(NamedTuple):
 def take_step(solver: diffrax.AbstractSolver, term: LegTerm, s0: Any, s1: Any, y: Any) -> Step:
     state = solver.init(term, s0, s1, y, None)
     y1, error, dense, _, result = solver.step(term, s0, s1, y, None, state, False)
-    return Step(y1, error, solver.interpolation_cls(t0=s0, t1=s1, **dense), result == diffrax.RESULTS.successful)
+    succeeded = (result == diffrax.RESULTS.successful) & dense.get("regular", True)
+    return Step(y1, error, solver.interpolation_cls(t0=s0, t1=s1, **dense), succeeded)

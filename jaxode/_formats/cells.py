@@ -13,7 +13,9 @@ MISSING = {"", ".", "NA", "N/A", "NAN", "#N/A", "<NA>", "NULL"}
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # decimal, or thousands
 _COMMA = re.compile(r"[-+]?([1-9]\d{0,2}(\.\d{3})+|\d*),\d+([eEdD][-+]?\d+)?", re.ASCII)
-_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([.,]\d+)?", re.ASCII) for mark in (" '’", ",", ".")}  # noqa: RUF001
+_GROUPED = {
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([.,]\d+)?", re.ASCII) for mark in (" '’", ",", ".")
+}  # noqa: RUF001
 
 
 class Distinct(NamedTuple):
@@ -46,7 +48,9 @@ class Cells:
         if name not in self._distinct:
             codes, values = pd.factorize(self.table.columns[name], use_na_sentinel=False)
             numbers = self.table.columns[name].dtype != object
-            texts = [("" if np.isnan(v) else repr(v).removesuffix(".0")) if numbers else tidy(v) for v in values.tolist()]
+            texts = [
+                ("" if np.isnan(v) else repr(v).removesuffix(".0")) if numbers else tidy(v) for v in values.tolist()
+            ]
             self._distinct[name] = Distinct(codes, texts)
         return self._distinct[name]
 
@@ -116,7 +120,9 @@ class Cells:
         self.check(other & where, name, "{} is not a number. Correct it, or write `.` for an empty cell.")
         return np.where(np.isnan(values) | ~np.asarray(where), default, values)
 
-    def codes(self, name: str | None, allowed: tuple[int, ...], default: int, where: np.ndarray | bool = True) -> np.ndarray:
+    def codes(
+        self, name: str | None, allowed: tuple[int, ...], default: int, where: np.ndarray | bool = True
+    ) -> np.ndarray:
         values = self.numbers(name, default, where)
         listed = ", ".join(map(str, allowed))
         self.check(~np.isin(values, (*allowed, default)), name, f"{{}} is not allowed here. Write one of {listed}.")

@@ -56,7 +56,9 @@ def _stamps(cells: Cells, name: str, dayfirst: bool | None, first_row: np.ndarra
     dotted = any(re.match(r"\d+\.\d+\.\d", text) for text in distinct.texts)
     stated = _ORDERS.get(plain(name)) if dayfirst is None else "dmy" if dayfirst else "mdy"
     orders = [stated] if stated else ["dmy"] if dotted else ["mdy", "dmy"]
-    readings = [np.array([_stamp_seconds(text, order) for text in distinct.texts], float)[distinct.codes] for order in orders]
+    readings = [
+        np.array([_stamp_seconds(text, order) for text in distinct.texts], float)[distinct.codes] for order in orders
+    ]
     readings.sort(key=lambda reading: int(np.isnan(reading).sum()))
     cells.check(np.isnan(readings[0]), name, "{} is not a date. Write dates like 2024-01-31, and times like 08:30.")
     if len(readings) > 1 and not np.isnan(readings[1]).any():
@@ -82,7 +84,11 @@ def times(cells: Cells, time: str, date: str | None, dayfirst: bool | None, subj
     cells.check(np.isnan(numbers) & ~other, time, "the time is missing. Fill it in, or start the row with `#`.")
     if not other.any() and (date is None or numbers.max() > 24 or numbers.min() < 0):
         return numbers
-    if other.all() and clock_seconds(cells.text(time, 0)) is None and re.search(r"\d[-./ ].*[-./ ]\d|:", cells.text(time, 0)):
+    if (
+        other.all()
+        and clock_seconds(cells.text(time, 0)) is None
+        and re.search(r"\d[-./ ].*[-./ ]\d|:", cells.text(time, 0))
+    ):
         seconds = _stamps(cells, time, dayfirst, first_row)
     else:
         seconds = np.round(3600 * hours(cells, time), 6)

@@ -26,7 +26,9 @@ def covariates_of(cells: Cells, names: list[str], order: np.ndarray, starts: np.
         if other.any():
             distinct = cells.distinct(name)
             words = {distinct.texts[code] for code in np.unique(distinct.codes[other])}
-            levels = {text: code for code, text in enumerate([*sorted(words), *sorted({*distinct.texts} - words - {""})])}
+            levels = {
+                text: code for code, text in enumerate([*sorted(words), *sorted({*distinct.texts} - words - {""})])
+            }
             values = np.array([levels.get(text, np.nan) for text in distinct.texts], float)[distinct.codes]
             categories.append((name, tuple(levels)))
         values = values[order]

@@ -50,7 +50,9 @@ def renamed(names: list[str], columns: Mapping[str, str]) -> tuple[list[str], li
     found, result, absent = [plain(name) for name in names], list(names), []
     pairs = []
     for old, new in columns.items():
-        backwards = plain(new) in found and (plain(old) not in found or (plain(old) in RESERVED) > (plain(new) in RESERVED))
+        backwards = plain(new) in found and (
+            plain(old) not in found or (plain(old) in RESERVED) > (plain(new) in RESERVED)
+        )
         swapped = any(plain(other) == plain(new) for other in columns)
         pairs.append((new, old) if backwards and not swapped else (old, new))
     for _, new in pairs:  # a column that had the new name gives way
@@ -71,7 +73,9 @@ def header_score(cells: Sequence[Any], columns: Columns) -> int:
 def roles(names: Sequence[str]) -> dict[str, str]:
     """For each reserved column that is present, its name in the table."""
     by_plain = {plain(name): name for name in names}
-    found = {role: [by_plain[each] for each in (role, *aliases) if each in by_plain] for role, aliases in RESERVED.items()}
+    found = {
+        role: [by_plain[each] for each in (role, *aliases) if each in by_plain] for role, aliases in RESERVED.items()
+    }
     return {role: candidates[0] for role, candidates in found.items() if candidates}
 
 

@@ -61,6 +61,12 @@ def endpoints_of(cells: Cells, role: dict[str, str], wanted: np.ndarray) -> tupl
         if column == "DVID" and np.any(wanted & ~blank):
             cells.check(wanted & blank, role[column], "an observation needs an endpoint, and {} is none.")
         if wanted.any() and not np.any(wanted & blank):
-            used = sorted({labels[code] for code in np.unique(codes[wanted])}, key=lambda label: (isinstance(label, str), label))  # pyright: ignore
-            return np.array([used.index(label) if label in used else 0 for label in labels], np.int32)[codes], tuple(used), column
+            used = sorted(
+                {labels[code] for code in np.unique(codes[wanted])}, key=lambda label: (isinstance(label, str), label)
+            )  # pyright: ignore
+            return (
+                np.array([used.index(label) if label in used else 0 for label in labels], np.int32)[codes],
+                tuple(used),
+                column,
+            )
     return None, (), ""

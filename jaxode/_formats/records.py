@@ -78,7 +78,15 @@ def _subjects(cells: Cells, name: str | None, separate: bool) -> tuple[np.ndarra
     return np.cumsum(begins) - 1, blocks
 
 
-def _in_order(cells: Cells, role: dict[str, str], subject: np.ndarray, ids: list[Any], time: Any, reset: Any, repeated_ids: str | None) -> np.ndarray:
+def _in_order(
+    cells: Cells,
+    role: dict[str, str],
+    subject: np.ndarray,
+    ids: list[Any],
+    time: Any,
+    reset: Any,
+    repeated_ids: str | None,
+) -> np.ndarray:
     """The rows sorted by subject, after checking that no subject's time runs backwards."""
     order = np.argsort(subject, kind="stable")
     same, returns = np.diff(subject[order]) == 0, np.diff(order) != 1
@@ -103,7 +111,9 @@ def _in_order(cells: Cells, role: dict[str, str], subject: np.ndarray, ids: list
     return order
 
 
-def _start_times(first: np.ndarray, dosed: bool, t0: float | None, cells: Cells, rows: np.ndarray, name: str) -> np.ndarray:
+def _start_times(
+    first: np.ndarray, dosed: bool, t0: float | None, cells: Cells, rows: np.ndarray, name: str
+) -> np.ndarray:
     if t0 is None:
         return first if dosed else np.minimum(first, 0.0)
     early = np.zeros(len(cells.table.places), bool)

@@ -26,7 +26,10 @@ def _compartments(cells: Cells, name: str | None, given: np.ndarray) -> tuple[np
     valid = [label in names or (isinstance(label, int) and 0 <= label <= limits.STATES) for label in labels]
     problem = "a dose needs a compartment, and {} is none. Write its number, counting from 1, or the state's name."
     cells.check(given & ~np.array(valid)[codes], name, problem)
-    numbers = [-1 - names.index(label) if label in names else max(label, 1) if ok else 1 for label, ok in zip(labels, valid, strict=True)]  # pyright: ignore
+    numbers = [
+        -1 - names.index(label) if label in names else max(label, 1) if ok else 1
+        for label, ok in zip(labels, valid, strict=True)
+    ]  # pyright: ignore
     return np.where(given, np.array(numbers)[codes], 1).astype(np.int32), names
 
 

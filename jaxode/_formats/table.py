@@ -136,7 +136,9 @@ def _cell_text(value: Any) -> str:
 
 def _from_frame(source: str, frame: Any, columns: Columns) -> Table:
     if not isinstance(frame, pd.DataFrame):
-        frame = pd.DataFrame({name: frame[name].to_list() for name in frame.columns} if hasattr(frame, "columns") else frame)
+        frame = pd.DataFrame(
+            {name: frame[name].to_list() for name in frame.columns} if hasattr(frame, "columns") else frame
+        )
     frame = frame.reset_index(level=[name for name in frame.index.names if name and name not in frame.columns])
     limits.require(f"rows in {source}", len(frame), limits.ROWS, "Split the data.")
     listed = columns is not None and not isinstance(columns, Mapping)
@@ -184,10 +186,16 @@ def _from_text(source: str, raw: bytes, columns: Columns, encoding: str | None) 
     lines = list(itertools.islice((line for line in io.StringIO(text) if line.strip()), _HEAD))
 
     def fitness(delimiter: str) -> float:
-        return _fitness([row for line in lines for row in rows_of(line.replace('"', ""), delimiter, source)], columns)[0]
+        return _fitness([row for line in lines for row in rows_of(line.replace('"', ""), delimiter, source)], columns)[
+            0
+        ]
 
     delimiter = max(DELIMITERS, key=fitness)
-    if delimiter == "\t" and any(re.search(r"\d +[-.\d]|\t\t", line) for line in lines) and fitness(" ") >= fitness("\t"):
+    if (
+        delimiter == "\t"
+        and any(re.search(r"\d +[-.\d]|\t\t", line) for line in lines)
+        and fitness(" ") >= fitness("\t")
+    ):
         aligned = len({len(line.split()) for line in lines[len(lines) // 2 :]}) == 1
         delimiter = " " if aligned and len({line.count("\t") for line in lines}) > 1 else delimiter
     return _from_rows(source, "line", rows_of(text, delimiter, source), columns, notes, ragged=False)
@@ -202,7 +210,11 @@ def read_table(source: Any, columns: Columns, encoding: str | None, sheet: str |
         name, raw = str(getattr(source, "name", "The text")), source.read()
         raw, encoding = (raw.encode(), "utf-8") if isinstance(raw, str) else (raw, encoding)
     elif hasattr(source, "columns") or isinstance(source, Mapping):
-        return _from_frame("The data frame", source.collect() if hasattr(source, "collect_schema") and hasattr(source, "collect") else source, columns)
+        return _from_frame(
+            "The data frame",
+            source.collect() if hasattr(source, "collect_schema") and hasattr(source, "collect") else source,
+            columns,
+        )
     else:
         raise TypeError(f"`read_data` takes a path, an open file or a data frame, not {type(source).__name__}.")
     if raw.startswith(b"PK\x03\x04"):

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.status import Report, Status, code, flag
-from .._core.trees import frozen, read, select
+from .._core.trees import frozen, read, shielded
 from .._flows.options import Options
 from .._model.distributions import Distribution, Gaussian, Moments, MultivariateNormal, prediction
 from .._model.records import Censoring, Subject
@@ -48,8 +47,7 @@ def on_observations(
         return jnp.where(by_row(used, column), column, read(column, jnp.argmax(used))[None])
 
     inputs = course.with_rows(borrowed), borrowed(subject.records.time), borrowed(ys)
-    floats, rest = eqx.partition(inputs, eqx.is_inexact_array)
-    course, time, ys = eqx.combine(select(jnp.any(used), floats, frozen(floats)), rest)
+    course, time, ys = shielded(jnp.any(used), inputs)
 
     def row(model: Any, t: Array, y: Array, value: Array, present: Array, censoring: Censoring | None) -> Any:
         def use(distributions: Any) -> Any:

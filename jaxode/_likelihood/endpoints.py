@@ -121,7 +121,9 @@ def draw_numbers(course: Course, records: Records) -> Array:
     slot = slot_by_row(records, outputs, course.layout) if is_long(records) else None
     if slot is None or not any(output.correlated for output in outputs):
         return jnp.arange(len(records.time))
-    return _leaders(records.time, slot if records.sampled is None else jnp.where(records.sampled, slot, -1), len(_slots(outputs)))
+    return _leaders(
+        records.time, slot if records.sampled is None else jnp.where(records.sampled, slot, -1), len(_slots(outputs))
+    )
 
 
 def _from_long(course: Course, records: Records, values: Array, outputs: list[Output]) -> list[Endpoint]:

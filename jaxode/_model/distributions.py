@@ -153,7 +153,9 @@ class StudentT(Distribution):
 
     def log_prob(self, value: ArrayLike) -> Array:
         half = (self.df + 1) / 2
-        constant = special.gammaln(half) - special.gammaln(self.df / 2) - 0.5 * jnp.log(math.pi * self.df * self.scale**2)
+        constant = (
+            special.gammaln(half) - special.gammaln(self.df / 2) - 0.5 * jnp.log(math.pi * self.df * self.scale**2)
+        )
         return constant - half * jnp.log1p(((value - self.mean) / self.scale) ** 2 / self.df)
 
     def sample(self, key: PRNGKeyArray) -> Array:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core import limits
 from .events import StateKey
 
 
@@ -22,7 +23,9 @@ class Layout:
         parts = list(state.values()) if isinstance(state, Mapping) else [state]
         if not parts or any(part is None or isinstance(part, Mapping) for part in parts):
             raise TypeError(f"`initial` must return a dict of numbers or arrays, or one array, not {state!r}.")
-        return cls(tuple(state) if isinstance(state, Mapping) else None, tuple(jnp.asarray(p).shape for p in parts))
+        layout = cls(tuple(state) if isinstance(state, Mapping) else None, tuple(jnp.asarray(p).shape for p in parts))
+        limits.require("states", layout.size, limits.STATES, "Use a coarser model.")
+        return layout
 
     @property
     def size(self) -> int:

@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array
 
-from .events import AnyEvent, Route, StateKey
+from .events import AnyEvent, Route, StateKey, Trigger
 
 
 class Model(eqx.Module):
@@ -35,3 +36,48 @@ class Model(eqx.Module):
     def routes(self) -> Mapping[StateKey, Route]:
         """How doses enter each state, where that is not at once and in full."""
         return {}
+
+    def mass(self) -> Any:
+        """A constant matrix `M` that makes the model `M y' = rhs(t, y)`, on the states in the order written.
+
+        A vector stands for a diagonal. If `M` is singular the model is a DAE, which must have index 1. `initial` is
+        then only a guess for the algebraic states.
+        """
+        return None
+
+
+class DelayModel(Model):
+    """A model whose right-hand side reads past states. A subclass writes `history`, `delays` and `rhs`."""
+
+    @abc.abstractmethod
+    def history(self, t: Array) -> Any:
+        """The state before the start, as a smooth function of time."""
+
+    @abc.abstractmethod
+    def delays(self, t: Array, y: Any) -> Any:
+        """A sequence of positive delays, which may depend on parameters, the time and the state."""
+
+    @abc.abstractmethod
+    def rhs(self, t: Array, y: Any, past: Sequence[Any]) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
+        """The time derivative of `y`. `past` holds the state at `t - delay`, for each delay."""
+
+    def initial(self) -> Any:
+        """The state at the start. Unless a subclass says otherwise, it is the history's value there."""
+        return self.history(jnp.zeros(()))
+
+
+def start_of(model: Model, t0: Array) -> Any:
+    follows_history = isinstance(model, DelayModel) and type(model).initial is DelayModel.initial
+    return model.history(t0) if isinstance(model, DelayModel) and follows_history else model.initial()
+
+
+def triggers_of(model: Model) -> list[Trigger]:
+    return [event for event in as_events(model.events()) if isinstance(event, Trigger)]
+
+
+def as_events(events: Any) -> list[AnyEvent]:
+    events = [events] if isinstance(events, AnyEvent) else list(events)
+    for event in events:
+        if not isinstance(event, AnyEvent):
+            raise TypeError(f"An event is a jaxode `Event`, `Dose`, `Switch` or `Trigger`, not {event!r}.")
+    return events

@@ -89,7 +89,9 @@ class Leaf(NamedTuple):
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper bound of each element."""
         lower, upper = self.owner._bounds(self.name) if hasattr(self.owner, "_bounds") else self.declaration[:2]
-        return np.broadcast_to(lower, np.shape(self.value)).ravel(), np.broadcast_to(upper, np.shape(self.value)).ravel()
+        return np.broadcast_to(lower, np.shape(self.value)).ravel(), np.broadcast_to(
+            upper, np.shape(self.value)
+        ).ravel()
 
 
 def _walk(tree: Any) -> Iterator[tuple[str, Any, Declaration | None, Any]]:
@@ -128,6 +130,4 @@ def with_array_parameters(tree: T) -> T:
     leaves, structure = jax.tree.flatten(tree)
     if not any(isinstance(leaf, int | float) for leaf in leaves):
         return tree
-    return structure.unflatten(
-        [as_float(value) if declaration else value for _, value, declaration, _ in _walk(tree)]
-    )
+    return structure.unflatten([as_float(value) if declaration else value for _, value, declaration, _ in _walk(tree)])

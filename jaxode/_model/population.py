@@ -147,7 +147,9 @@ def vary(model: Model, omega: Omega | None = None, /, **variances: ArrayLike) ->
         raise ValueError("Give `vary` either an `Omega` or variances by name, not both.")
     omega = omega or Omega(**variances)
     if len(effect_labels(omega)) != len(omega.names):
-        raise ValueError("`vary` has no occasions. Write a `Population` whose `individual` picks the occasion's effect.")
+        raise ValueError(
+            "`vary` has no occasions. Write a `Population` whose `individual` picks the occasion's effect."
+        )
     scalars = {leaf.name: leaf for leaf in parameters(model) if not jnp.shape(leaf.value)}
     for name in effects_by_name(omega, np.zeros(len(effect_labels(omega)))):
         if name not in scalars:

@@ -18,7 +18,7 @@ from .._model.data import Data
 from .._model.parameters import labels_of, parameters, with_array_parameters
 from .._model.population import Target, effect_count
 from .estimator import LikelihoodOptions
-from .nll import Problem, problem_of, shares, total, value_and_gradient
+from .nll import Problem, problem_of, run_patiently, shares, total, value_and_gradient
 from .subjects import checked, numbers, over_subjects
 
 if TYPE_CHECKING:
@@ -95,19 +95,25 @@ def _with_derivative(problem: Problem, scheme: str, allowed: tuple[str, ...]) ->
     derivative = problem.options.derivative
     if derivative not in ("auto", *allowed):
         raise ValueError(f'scheme="{scheme}" needs `derivative` to be {" or ".join(map(repr, allowed))}.')
-    return problem._replace(options=problem.options.replace(derivative=allowed[0] if derivative == "auto" else derivative))
+    return problem._replace(
+        options=problem.options.replace(derivative=allowed[0] if derivative == "auto" else derivative)
+    )
 
 
 @eqx.filter_jit
 def hessian_by(problem: Problem, by: Positions, scheme: str) -> tuple[Array, Report]:
     if scheme == "forward":
-        matrix, reports = _forward_over_forward(_with_derivative(problem, scheme, ("tangent", "sensitivity", "forward")), by)
+        matrix, reports = _forward_over_forward(
+            _with_derivative(problem, scheme, ("tangent", "sensitivity", "forward")), by
+        )
     elif scheme == "adjoint":
         matrix, reports = _second_order_adjoint(_with_derivative(problem, scheme, ("adjoint", "tape")), by)
     elif scheme == "differences":
         matrix, reports = _differences(problem, by)
     else:
-        matrix, reports = _forward_over_gradient(_with_derivative(problem, scheme, ("tape",)) if scheme == "tape" else problem, by)
+        matrix, reports = _forward_over_gradient(
+            _with_derivative(problem, scheme, ("tape",)) if scheme == "tape" else problem, by
+        )
     return _finished((matrix + matrix.T) / 2, reports)
 
 
@@ -134,8 +140,8 @@ def hessian(
         method: As for `nll`, and so are the options.
     """
     problem = problem_of(target, data, method, options)
-    result = hessian_by(problem, float_positions(problem.target), choice("scheme", scheme, SCHEMES))
-    return checked(*result, data, problem.options)
+    by, scheme = float_positions(problem.target), choice("scheme", scheme, SCHEMES)
+    return checked(*run_patiently(lambda problem: hessian_by(problem, by, scheme), problem), data, problem.options)
 
 
 @eqx.filter_jit
@@ -156,7 +162,8 @@ def hvp(target: Target, data: Data, v: Any, *, method: str = "focei", **options:
     (leaves, rebuild), size = focus(v, float_positions(v)), size_of(problem.target, float_positions(problem.target))
     if sum(map(jnp.size, leaves)) != size:
         raise ValueError(f"`v` has {sum(map(jnp.size, leaves))} elements, but there are {size} parameters.")
-    return rebuild(split(checked(*_product(problem, join(leaves).astype(float)), data, problem.options), leaves))
+    result = run_patiently(lambda problem: _product(problem, join(leaves).astype(float)), problem)
+    return rebuild(split(checked(*result, data, problem.options), leaves))
 
 
 def check_gradient(
@@ -172,13 +179,18 @@ def check_gradient(
     problem = problem_of(target, data, method, options)
     by = float_positions(problem.target)
     point, rebuild = ravel(problem, by)
-    gradient = np.asarray(checked(*eqx.filter_jit(_flat_gradient)(problem, by), data, problem.options))
+    gradient = np.asarray(
+        checked(*run_patiently(lambda p: eqx.filter_jit(_flat_gradient)(p, by), problem), data, problem.options)
+    )
     # The differences need a more accurate value than the gradient does.
     tight = problem.options.replace(rtol=problem.options.rtol * 1e-3 + 1e-14, atol=problem.options.atol * 1e-3)
     steps, estimates, uncertainty = np.asarray(magnitude(point)) * 1e-2, [], []
     for move in np.diag(steps):
         moves = move * 4.0 ** -np.arange(5)[:, None]
-        ends = [[total(rebuild(point + sign * m)._replace(options=tight))[0] for m in moves] for sign in (1, -1)]
+        ends = [
+            [run_patiently(total, rebuild(point + sign * m)._replace(options=tight))[0] for m in moves]
+            for sign in (1, -1)
+        ]
         with np.errstate(invalid="ignore"):
             central = np.subtract(*np.array(ends)) / (2 * moves.sum(axis=1))
             extrapolated = (16 * central[1:] - central[:-1]) / 15

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._flows.options import Options, SolveOptions, choice, resolve
+from .._flows.options import Options, SolveOptions, choice, count, resolve
 
 METHODS = ("fo", "foce", "focei", "laplace", "quadrature", "importance")
 _MOST_NODES = 1_000_000
@@ -79,12 +79,6 @@ def _student(key: PRNGKeyArray, samples: int, effects: int, df: int = 8) -> Rule
     constant = math.lgamma((df + effects) / 2) - math.lgamma(df / 2) - effects / 2 * np.log(df * np.pi)
     log_density = constant - (df + effects) / 2 * jnp.log1p(jnp.sum(points**2, axis=1) / df)
     return Rule(points, -log_density - np.log(samples))
-
-
-def count(name: str, value: Any, least: int = 1) -> int:
-    if not isinstance(value, int | np.integer) or isinstance(value, bool) or value < least:
-        raise ValueError(f"`{name}` must be an integer of at least {least}, not {value!r}.")
-    return int(value)
 
 
 def key_data(key: Any) -> Array:

@@ -15,7 +15,7 @@ from .._likelihood.information import expected_information
 from .._model.data import Data
 from .._model.parameters import parameters
 from .._model.population import Target, effect_count
-from .nll import Problem, problem_of
+from .nll import Problem, problem_of, run_patiently
 from .subjects import checked, numbers, over_subjects
 
 
@@ -114,4 +114,4 @@ def fisher(target: Target, data: Data, **options: Unpack[SolveOptions]) -> Fishe
         raise ValueError("With random effects or censoring the Fisher information has no closed form. Use `hessian`.")
     names, fixed = zip(*(element for leaf in parameters(problem.target) for element in leaf.elements()), strict=True)
     values = ravel(problem.target, float_positions(problem.target))[0]
-    return Fisher(checked(*_information(problem), data, problem.options), values, names, fixed)
+    return Fisher(checked(*run_patiently(_information, problem), data, problem.options), values, names, fixed)

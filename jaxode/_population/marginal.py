@@ -19,7 +19,7 @@ from .._core.status import Report, Status, success
 from .._core.trees import focus, frozen, ravel
 from .._likelihood.density import is_gaussian
 from .._model.distributions import LOG_2PI
-from .._timeline.plan import plan_of
+from .._timeline.schedule import draft_of
 from .estimator import Estimator, Rule
 from .joint import Curve, Effects, Expansion, Individual, Matrix, first_order, second_order
 from .modes import Guess, Mode, conditional_mode, expand
@@ -98,7 +98,7 @@ def default_starts(estimator: Estimator, individual: Individual) -> int:
         return estimator.mode_starts
 
     def times(eta: Effects) -> Array:
-        return plan_of(individual.course(eta), individual.subject, None).schedule.time
+        return draft_of(individual.course(eta), individual.subject, None).schedule.time
 
     return 1 + 4 * len(individual.zero) if len(individual.zero) and any(dependence(times, individual.zero)) else 1
 
@@ -137,7 +137,9 @@ def _value(estimator: Estimator, individual: Individual, guess: Guess | None, ru
     mode = _mode(estimator, individual, guess)
     curve, report = curve_at(individual, mode.eta, estimator.order)
     value, (expansion, covariance, variance) = _objective(estimator, individual, mode.eta, curve, rule)
-    return Share(value, None, first.then(mode.report).then(report).then(expansion.report), mode.eta, covariance, variance)
+    return Share(
+        value, None, first.then(mode.report).then(report).then(expansion.report), mode.eta, covariance, variance
+    )
 
 
 def _value_and_gradient(
@@ -179,7 +181,9 @@ def _value_and_gradient(
     return Share(value, gradient, report, eta + step, covariance, variance, slopes, hessian - mode.curvature)
 
 
-def share(estimator: Estimator, individual: Individual, number: Array, by: Positions | None, guess: Guess | None) -> Share:
+def share(
+    estimator: Estimator, individual: Individual, number: Array, by: Positions | None, guess: Guess | None
+) -> Share:
     """The subject's negative log-likelihood, and its gradient by the leaves `by` if they are given."""
     if not len(individual.zero):
         result = _known_model(individual, by)

@@ -73,11 +73,15 @@ def _descend(individual: Individual, eta: Effects, correction: Matrix, tolerance
         trial = expand(individual, now.eta + move)
         # Close to the mode, changes of the value drown in the solver's error, but the gradient can still be trusted.
         slack = jnp.where(now.decrement < 1e-2, noise * (1 + jnp.abs(trial.value)), 0.0)
-        accept = (trial.report.status == 0) & (trial.value <= now.here.value + 1e-2 * jnp.sum(now.here.gradient * move) + slack)
+        accept = (trial.report.status == 0) & (
+            trial.value <= now.here.value + 1e-2 * jnp.sum(now.here.gradient * move) + slack
+        )
         correction = jnp.where(first, now.correction, _secant(now.correction, move, now.here, trial))
         inverse, log_determinant = invert_positive(trial.curvature + correction)
         plain, plain_log_determinant = invert_positive(trial.curvature)
-        inverse, correction = select(log_determinant > plain_log_determinant - 4, (inverse, correction), (plain, 0 * plain))
+        inverse, correction = select(
+            log_determinant > plain_log_determinant - 4, (inverse, correction), (plain, 0 * plain)
+        )
         step = -product(trial.gradient, inverse)
         decrement = -jnp.sum(step * trial.gradient)
         at_floor = (decrement < 1e-8) & (decrement > 0.25 * now.decrement)
@@ -85,13 +89,17 @@ def _descend(individual: Individual, eta: Effects, correction: Matrix, tolerance
         radius = jnp.where(length > now.radius, radius, now.radius)
         done = (decrement < tolerance) | at_floor
         moved = _Search(now.eta + move, trial, correction, step, decrement, jnp.ones(()), radius, now.iterations, done)
-        here = now.here._replace(report=select(first, trial.report, now.here.report))
+        here = now.here._replace(
+            report=select(first | (trial.report.status == Status.STIFF), trial.report, now.here.report)
+        )
         stayed = now._replace(here=here, fraction=0.3 * now.fraction, done=first | (now.fraction < 1e-5))
         return select(accept, moved, stayed)._replace(iterations=now.iterations + 1)
 
     infinite, zero = jnp.full((), jnp.inf), jnp.zeros_like(eta)
     nothing = Expansion(infinite, zero, jnp.eye(len(eta)), success())
-    start = _Search(eta, nothing, correction, zero, infinite, jnp.ones(()), jnp.full((), 2.0), zero[0], jnp.asarray(False))
+    start = _Search(
+        eta, nothing, correction, zero, infinite, jnp.ones(()), jnp.full((), 2.0), zero[0], jnp.asarray(False)
+    )
     end = lax.while_loop(lambda now: ~now.done & (now.iterations < _MOST_ITERATIONS), iterate, start)
     report = end.here.report.unless(~(end.decrement < 1e-4), Status.NO_MODE)
     value = jnp.where(report.status == 0, end.here.value, jnp.inf)
@@ -101,7 +109,9 @@ def _descend(individual: Individual, eta: Effects, correction: Matrix, tolerance
 def _spread_points(effects: int, count: int) -> np.ndarray:
     """Starts in prior standard deviations: zero, both ways along each axis, then fixed random points."""
     axes = np.kron(np.eye(effects), [[1.0], [-1.0]])
-    return np.concatenate([np.zeros((1, effects)), axes, 2 * axes, np.random.default_rng(0).normal(size=(count, effects))])
+    return np.concatenate(
+        [np.zeros((1, effects)), axes, 2 * axes, np.random.default_rng(0).normal(size=(count, effects))]
+    )
 
 
 def conditional_mode(individual: Individual, guess: Guess, most_starts: int) -> Mode:
@@ -119,7 +129,9 @@ def conditional_mode(individual: Individual, guess: Guess, most_starts: int) -> 
     def unfinished(state: tuple[Array, Mode]) -> Array:
         number, best = state
         # An exhausted budget is not worth spending again, except to replace a guess by zero.
-        spare = jnp.where(best.report.status == Status.MAX_STEPS, 2 - cold, 2 + 2 * effects)
+        spare = jnp.where(
+            (best.report.status == Status.MAX_STEPS) | (best.report.status == Status.STIFF), 2 - cold, 2 + 2 * effects
+        )
         return (number < guess.starts) | ((best.report.status != 0) & (number < spare))
 
     nothing = Mode(guess.eta, jnp.full((), jnp.inf), guess.correction, success())

@@ -1,6 +1,7 @@
 """The negative log-likelihood of a data set, as a JAX function with derivatives of every order."""
 
-from typing import NamedTuple, Unpack
+from collections.abc import Callable
+from typing import Any, NamedTuple, Unpack
 
 import equinox as eqx
 import jax
@@ -11,12 +12,13 @@ from .._core.autodiff import Positions, differentiable_scalar
 from .._core.status import Report, Status, poisoned
 from .._core.trees import focus, ravel, split
 from .._flows.options import Options
+from .._flows.stiffness import patiently
 from .._model.data import Data, subject_at
 from .._model.population import Target, effect_count
 from .estimator import Estimator, LikelihoodOptions, settings
 from .joint import Individual
 from .marginal import Share, share
-from .subjects import checked, numbers, over_subjects, prepared
+from .subjects import checked, numbers, over_subjects, prepared, status_of
 
 
 class Problem(NamedTuple):
@@ -31,6 +33,10 @@ class Problem(NamedTuple):
 
 def problem_of(target: Target, data: Data, method: str, options: LikelihoodOptions) -> Problem:
     return Problem(prepared(target, data), data, *settings(method, options))
+
+
+def run_patiently(function: Callable[[Problem], tuple[Any, Report]], problem: Problem) -> tuple[Any, Report]:
+    return patiently(lambda options: function(problem._replace(options=options)), problem.options, problem, status_of)
 
 
 def shares(problem: Problem, by: Positions | None = None) -> Share:
@@ -93,4 +99,4 @@ def nll(target: Target, data: Data, *, method: str = "focei", **options: Unpack[
         options: The solve options, and `inner_hessian`, `mode_starts`, `nodes`, `samples` and `key`.
     """
     problem = problem_of(target, data, method, options)
-    return checked(*total(problem), data, problem.options)
+    return checked(*run_patiently(total, problem), data, problem.options)

@@ -13,6 +13,7 @@ from .._core.autodiff import differentiable, pullback_of
 from .._core.matrices import cholesky, product
 from .._core.status import Report
 from .._flows.options import Options, SolveOptions, resolve
+from .._flows.stiffness import patiently
 from .._likelihood.endpoints import by_row, draw_numbers, in_data_structure
 from .._model.data import Data, in_file_order, in_table_order, subject_at, subject_count
 from .._model.omega import effect_covariance, effect_labels
@@ -21,7 +22,7 @@ from .._model.population import Target, effect_count, omega_of
 from .._timeline.observe import observed, predictions
 from .estimator import key_data
 from .joint import Individual
-from .subjects import checked, numbers, over_subjects, prepared
+from .subjects import checked, numbers, over_subjects, prepared, status_of
 
 Etas = Float[Array, "subjects effects"]
 _Problem = tuple[Target, Data, Etas, Options, Array | None]
@@ -52,7 +53,9 @@ def _by_subject(problem: _Problem) -> tuple[Any, Report]:
 
         # Padding repeats the last state, since `observe` may have no finite derivative at zero.
         ys = jnp.where(individual.subject.present[:, None], ys, ys[individual.subject.count - 1][None])
-        return in_data_structure(course, records, course.map(row, records.time, ys, draw_numbers(course, records))), report
+        return in_data_structure(
+            course, records, course.map(row, records.time, ys, draw_numbers(course, records))
+        ), report
 
     return over_subjects(one, options, numbers(data), etas)
 
@@ -93,7 +96,10 @@ def predict(target: Target, data: Data, *, etas: Any = None, **options: Unpack[S
         options: The solve options.
     """
     target, resolved = prepared(target, data), resolve(options)
-    return checked(*_predict((target, data, effects_table(target, data, etas), resolved, None)), data, resolved)
+    inputs = target, data, effects_table(target, data, etas)
+    return checked(
+        *patiently(lambda options: _predict((*inputs, options, None)), resolved, inputs, status_of), data, resolved
+    )
 
 
 @eqx.filter_jit
@@ -124,8 +130,10 @@ def simulate(target: Target, data: Data, key: PRNGKeyArray | int, **options: Unp
 
     Missing values stay missing, unless all are: such data are a design, and each observation row gets a value.
     """
-    resolved = resolve(options)
-    values = checked(*simulated(prepared(target, data), data, key_data(key), resolved), data, resolved)
+    resolved, inputs = resolve(options), (prepared(target, data), data, key_data(key))
+    values = checked(
+        *patiently(lambda options: simulated(*inputs, options), resolved, inputs, status_of), data, resolved
+    )
     return eqx.tree_at(
         lambda data: (data._records.values, data._records.censoring), data, (values, None), is_leaf=lambda x: x is None
     )

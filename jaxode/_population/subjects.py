@@ -71,5 +71,9 @@ def checked(result: T, reports: Report, data: Data, options: Options) -> T:
     return enforce(result, reports.status, describe, evidence_of(reports, data)) if options.throw else result
 
 
+def status_of(reports: Report) -> Array:
+    return reports.status
+
+
 def numbers(data: Data) -> Array:
     return jnp.arange(data._count.shape[-1], dtype=jnp.int32)

@@ -42,7 +42,9 @@ def curve_at(individual: Individual, eta: Effects, order: int) -> tuple[Curve, R
     return lambda shift: polynomial(coefficients, shift), report
 
 
-def _coordinates(individual: Individual, by: Positions, eta: Effects) -> tuple[Callable[..., Array], Callable[..., Any]]:
+def _coordinates(
+    individual: Individual, by: Positions, eta: Effects
+) -> tuple[Callable[..., Array], Callable[..., Any]]:
     """The fewest numbers through which the leaves `by` and the effects reach the states, and the course they give.
 
     Those are either the individual model's own parameters, or the effects with the population parameters that matter.

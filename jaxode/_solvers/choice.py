@@ -6,12 +6,14 @@ from typing import Any
 import diffrax
 import optimistix
 
+from .rosenbrock import Rodas5P
 from .runge_kutta import Dopri8, RungeKutta, Tsit5
 
 NAMED: dict[str, tuple[diffrax.AbstractSolver, ...]] = {
-    "auto": (Tsit5(),),
+    "auto": (Tsit5(), Rodas5P()),
     "tsit5": (Tsit5(),),
     "dopri8": (Dopri8(),),
+    "rodas5p": (Rodas5P(),),
 }
 
 

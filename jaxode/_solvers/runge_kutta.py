@@ -65,6 +65,13 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
         return y1, error, {"y0": y0, "y1": y1, "k": increments}, None, diffrax.RESULTS.successful
 
 
+def stiffness(method: type[diffrax.AbstractERK], increments: Array) -> Array:
+    """The square of the step size times the fastest rate, from the last two stages, which must share their time."""
+    weights = _tableau(method).weights
+    apart = contract(jnp.asarray(weights[-1] - weights[-2]), increments)
+    return jnp.sum((increments[-1] - increments[-2]) ** 2) / jnp.sum(apart**2)
+
+
 def Tsit5() -> RungeKutta:
     """Tsitouras's explicit method of order 5, as a diffrax solver. Not for stiff models."""
     return RungeKutta(diffrax.Tsit5)

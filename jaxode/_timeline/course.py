@@ -11,8 +11,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core.dependence import dependence, used_positions
 from .._core.trees import focus, read
+from .._model.events import Trigger
 from .._model.layout import Layout
-from .._model.model import Model
+from .._model.model import DelayModel, Model, as_events, triggers_of
 from .._model.population import Target, covariate_lookup, effect_count, individual
 from .._model.records import Records
 
@@ -67,9 +68,15 @@ def dynamic_positions(course: Course) -> tuple[int, ...]:
     """The leaves on which the states may depend. Those of the noise drop out."""
 
     def dynamics(course: Course) -> Any:
-        model = course.at(0)
-        layout = Layout.of(model.initial())
-        y = layout.flatten(model.initial(), "initial")
-        return y, model.rhs(jnp.zeros(()), layout.unflatten(y)), model.events(), list(model.routes().values())
+        model: Any = course.at(0)
+        t, layout = jnp.zeros(()), course.layout
+        y = layout.unflatten(layout.flatten(model.initial(), "initial"))
+        timed = [event for event in as_events(model.events()) if not isinstance(event, Trigger)]
+        parts = [y, timed, list(model.routes().values()), model.mass()]
+        parts += [(trigger.condition(t, y), trigger.effect(t, y)) for trigger in triggers_of(model)]
+        if not isinstance(model, DelayModel):
+            return parts, model.rhs(t, y)
+        delays = jnp.ravel(jnp.asarray(model.delays(t, y)))
+        return parts, delays, model.history(t), model.rhs(t, y, (y,) * len(delays))
 
     return used_positions(dynamics, course)

@@ -1,17 +1,14 @@
-"""Doses from records and from `Dose` objects in one table, and what a model's routes make of them."""
+"""Doses from records and from `Dose` objects in one form, and what a model's routes make of them."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.trees import is_traced
-from .._model.records import Records
-from .._model.events import AnyEvent, Dose, Route
+from .._model.events import Route
 from .._model.layout import Layout
 from .._model.model import Model
+from .._model.records import Records
 
 # What the pace of a dose is given by. The negative codes are NONMEM's values of RATE.
 BOLUS, RATE, DURATION, MODELLED_RATE, MODELLED_DURATION = 0, 1, 2, -1, -2
@@ -23,6 +20,8 @@ class Doses(NamedTuple):
     amount: Float[Array, " doses"]
     mode: Int[Array, " doses"]
     extent: Float[Array, " doses"]  # the rate or the duration
+    steady: Int[Array, " doses"]
+    interval: Float[Array, " doses"]
 
 
 class Delivery(NamedTuple):
@@ -43,39 +42,15 @@ def recorded_doses(records: Records, layout: Layout) -> Doses:
     for number, name in enumerate(records.features.compartments, start=1):
         state = jnp.where(dosing.compartment == -number, layout.index(name), state)
     mode = jnp.where(dosing.rate > 0, RATE, dosing.rate).astype(jnp.int32)
-    return Doses(records.time, state, dosing.amount, mode, dosing.rate)
-
-
-def columns(rows: Sequence[Sequence[Any]]) -> list[Any]:
-    """Join rows of numbers or vectors into columns. Plain values join on the host, and add nothing to the program."""
-    shapes = [np.broadcast_shapes((1,), *(np.shape(_array(value)) for value in row)) for row in rows]
-    joined = []
-    for values in zip(*rows, strict=True):
-        xp: Any = jnp if is_traced(values) else np
-        parts = [xp.broadcast_to(_array(value), shape).reshape(-1) for value, shape in zip(values, shapes, strict=True)]
-        joined.append(xp.concatenate(parts))
-    return joined
-
-
-def _array(value: Any) -> Any:
-    return jnp.asarray(value) if is_traced(value) else np.asarray(value)
-
-
-def dose_row(dose: Dose) -> tuple[Any, ...]:
-    """Time, amount, mode and extent."""
-    if dose.rate is not None:
-        return dose.time, dose.amount, RATE, dose.rate
-    if dose.duration is not None:
-        return dose.time, dose.amount, DURATION, dose.duration
-    return dose.time, dose.amount, BOLUS, 0.0
-
-
-def is_infusion(event: AnyEvent) -> bool:
-    return isinstance(event, Dose) and (event.rate is not None or event.duration is not None)
+    steady = jnp.zeros_like(mode) if dosing.steady is None else dosing.steady
+    interval = jnp.zeros_like(records.time) if dosing.interval is None else dosing.interval
+    return Doses(records.time, state, dosing.amount, mode, dosing.rate, steady, interval)
 
 
 def has_lag(model: Model) -> bool:
-    return any(not isinstance(route.lag, int | float) or route.lag != 0 for route in model.routes().values())
+    return any(
+        not isinstance(lag := getattr(route, "lag", 0), int | float) or lag != 0 for route in model.routes().values()
+    )
 
 
 def deliver(model: Model, layout: Layout, dose: Doses) -> Delivery:
@@ -95,5 +70,6 @@ def deliver(model: Model, layout: Layout, dose: Doses) -> Delivery:
     extent = jnp.where(infused, extent, 1.0)
     duration = jnp.where(infused, jnp.where(by_rate, amount / extent, extent), 0.0)
     inflow = jnp.where(infused, jnp.where(by_rate, extent, amount / extent), 0.0)
-    valid = known & (lag >= 0) & (extent > 0) & (duration >= 0) & jnp.isfinite(amount)
+    periodic = (dose.steady == 0) | (dose.interval > 0) | (infused & (dose.amount == 0))
+    valid = known & (lag >= 0) & (extent > 0) & (duration >= 0) & jnp.isfinite(amount) & periodic
     return Delivery(lag, jnp.where(infused, 0.0, amount), inflow, duration, infused, valid)

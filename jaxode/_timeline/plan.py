@@ -1,21 +1,27 @@
-"""All that a sweep needs, and the two differentiable halves of one turn: setting out on a leg, and arriving."""
+"""All that a sweep needs, and the differentiable parts of one turn: setting out on a leg, and arriving."""
 
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
-from .._core.autodiff import is_moving
 from .._core.status import Report
-from .._core.trees import read
+from .._core.trees import frozen, read, select
+from .._flows.control import tolerance
 from .._flows.field import Field, Leg, Vector
-from .._model.records import Subject
+from .._flows.mass import root_near
+from .._flows.options import Options
+from .._flows.past import Past
+from .._flows.rest import ENDLESS, at_rest
+from .._flows.roots import at_root, effects
 from .._model.layout import Layout
 from .._model.model import Model
-from .agenda import Agenda, agenda_of, merged
+from .._solvers.linear import times
+from .._solvers.sparse import Sparsity
 from .course import Course
-from .schedule import Jumps, Schedule, schedule_of
+from .schedule import Jumps, Schedule, margin
 
 
 class Position(NamedTuple):
@@ -30,6 +36,7 @@ class Moment(NamedTuple):
     model: Model
     time: Array
     jump: Jumps | None
+    window: Array | None
 
 
 class Plan(eqx.Module):
@@ -40,34 +47,94 @@ class Plan(eqx.Module):
     exact_ties: Array  # whether records with equal times are one instant, so that no step is needed between them
     report: Report
     layout: Layout = eqx.field(static=True)
+    sparsity: Sparsity | None = eqx.field(static=True)
     rows: int = eqx.field(static=True)
+    rests: bool = eqx.field(static=True, default=False)
+    carry_forward: bool = eqx.field(static=True, default=False)
 
     def index(self, turn: Array) -> Array:
         return turn if self.schedule.order is None else read(self.schedule.order, turn)
 
+    def in_force(self, record: Array) -> Array:
+        """The record whose model holds on the way to `record`."""
+        return jnp.maximum(record - 1, 0) if self.carry_forward else record
+
     def moment(self, index: Array, record: Array) -> Moment:
-        return Moment(self.course.at(record), *read((self.schedule.time, self.schedule.jumps), index))
+        return Moment(self.course.at(self.in_force(record)), *read(self.schedule[:3], index))
+
+    def leg(self, moment: Moment, position: Position, past: Past | None = None) -> Leg:
+        """From minus infinity, the model's clock stands just before the moment."""
+        field = Field(moment.model, position.inflow, self.layout, self.sparsity, past)
+        t0, t1, window = position.t, moment.time, moment.window
+        if (
+            moment.jump is not None and moment.jump.restart is not None
+        ):  # what is about to be cleared need not be solved
+            t1 = jnp.where(moment.jump.restart.clears, t0, t1)
+        if self.rests:
+            before = frozen(jnp.where(jnp.isfinite(t1), t1 - margin(t1), 0.0))
+            window = jnp.where(t0 == -jnp.inf, before, jnp.array([-jnp.inf, jnp.inf]) if window is None else window)
+            endless, start = is_endless(t0, t1), jnp.where(jnp.isfinite(t0), t0, 0.0)
+            t0, t1 = start, jnp.where(endless, start + ENDLESS, jnp.where(jnp.isinf(t1) & (t1 == t0), start, t1))
+        return Leg(field, t0, t1, window)
 
 
-def plan_of(course: Course, subject: Subject, agenda: Agenda | None) -> Plan:
-    layout, first = course.layout, course.at(0)
-    schedule, report = schedule_of(course, subject, merged(agenda_of(first.events(), layout), agenda))
-    y = layout.flatten(first.initial(), "initial")
-    inflow = None if schedule.jumps is None or schedule.jumps.inflow is None else jnp.zeros_like(y)
-    exact_ties = ~is_moving((subject.t0, subject.records.time))
-    start = Position(subject.t0, y, inflow)
-    return Plan(course, schedule, start, subject.count, exact_ties, report, layout, len(subject.records.time))
+def is_endless(t0: Array, t1: Array) -> Array:
+    return (t0 < t1) & (jnp.isinf(t0) | jnp.isinf(t1))
 
 
-def leg_to(moment: Moment, position: Position, layout: Layout) -> Leg:
-    return Leg(Field(moment.model, position.inflow, layout), position.t, moment.time)
+def consistent(leg: Leg, t: Array, y: Vector, options: Options) -> Vector:
+    """For a DAE, the state with the same `M y` that meets the algebraic equations; NaN if none is found."""
+    if leg.field.mass is None:
+        return y
+
+    def residual(z: Vector, given: tuple[Leg, Array, Vector]) -> Vector:
+        leg, t, y = given
+        mass = leg.field.mass
+        assert mass is not None
+        return times(mass.matrix, z - y) + times(mass.algebraic, leg.field.rhs(leg.seen(t), z))
+
+    return root_near(residual, y, (leg, t, y), lambda z: tolerance(options, z, z))
 
 
-def arrive(moment: Moment, position: Position, y: Vector) -> Position:
-    """Where the timeline stands after a leg from `position` has ended in `y`, and the moment's jump is made."""
-    jump, inflow = moment.jump, position.inflow
-    if jump is not None:
-        here = jnp.arange(len(y)) == jump.state
-        y = jnp.where(here, (y if jump.scale is None else jump.scale * y) + jump.shift, y)
-        inflow = None if inflow is None else jnp.where(here, inflow + jump.inflow, inflow)
-    return Position(moment.time, y, inflow)
+def _jumped(jump: Jumps | None, y: Vector, inflow: Vector | None) -> tuple[Vector, Vector | None]:
+    if jump is None:
+        return y, inflow
+    if jump.restart is not None:
+        y = jnp.where(jump.restart.clears, 0.0, y) + jump.restart.y
+        inflow = None if inflow is None else jnp.where(jump.restart.clears, 0.0, inflow) + jump.restart.inflow
+    here = jnp.arange(len(y)) == jump.state
+    y = jnp.where(here, (y if jump.scale is None else jump.scale * y) + jump.shift, y)
+    return y, None if inflow is None else jnp.where(here, inflow + jump.inflow, inflow)
+
+
+def arrive(
+    plan: Plan,
+    moment: Moment,
+    position: Position,
+    leg: Leg,
+    y: Vector,
+    reach: Array,
+    fired: Array | None,
+    options: Options,
+) -> Position:
+    """Where the timeline stands after a leg has ended in `y`: past the moment's jump, or past the triggers that fired."""
+    early = jnp.asarray(False) if fired is None else jnp.any(fired)
+    if plan.rests:
+        resting = is_endless(position.t, moment.time) & ~early
+        length = frozen(jnp.where(resting, reach * leg.length, 0.0))
+        y = lax.cond(resting, lambda: at_rest(leg, reach, y, length), lambda: y)
+    after = Position(moment.time, *_jumped(moment.jump, y, position.inflow))
+    if fired is not None:
+
+        def firing() -> Position:
+            t = leg.time(reach)
+            t, state = at_root(leg, t - frozen(jnp.maximum(t - leg.t1, 0.0)), y, fired)
+            return Position(
+                jnp.where(position.t == -jnp.inf, position.t, t), effects(leg.field, t, state, fired), position.inflow
+            )
+
+        after = lax.cond(early, firing, lambda: after)
+    if moment.jump is None and fired is None:
+        return after
+    t = select(jnp.isfinite(after.t), after.t, leg.time(reach))
+    return after._replace(y=consistent(leg.with_field(inflow=after.inflow), t, after.y, options))

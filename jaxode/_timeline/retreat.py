@@ -12,10 +12,11 @@ from .._core.status import Status, code
 from .._core.trees import accumulate, add, focus, read, select, zeros_like
 from .._flows import backsolve, reverse
 from .._flows.adjoint import continuous_step
+from .._flows.field import Leg
 from .._flows.options import Options
 from .._flows.pullback import Adjoint, Retreat, booked, pull
 from .._flows.tape import Spool, discrete_step, rewind
-from .plan import Moment, Plan, Position, arrive, leg_to
+from .plan import Moment, Plan, Position, arrive, consistent
 from .sweep import Entry, States, Trace
 
 
@@ -64,21 +65,30 @@ def _flow_back(way: Retreat, adjoint: Adjoint, spool: Spool | None, options: Opt
 def _turn_back(
     plan: Plan, entry: Entry, wanted: Wanted, cursor: _Cursor, spool: Spool | None, options: Options
 ) -> tuple[Adjoint, Spool | None]:
-    moment = plan.moment(entry.index, entry.record)
+    moment, passage = plan.moment(entry.index, entry.record), entry.passage
     leaves, model_of = focus(moment.model, wanted.model)
-    time, t = (moment.time, entry.t) if wanted.times else (None, None)
-    inputs = _Inputs(leaves, time, _floats(moment.jump), t, entry.inflow)
+    time, t = (moment.time, entry.position.t) if wanted.times else (None, None)
+    inputs = _Inputs(leaves, time, _floats(moment.jump), t, entry.position.inflow)
 
-    def opened(inputs: _Inputs) -> tuple[Moment, Position]:
-        time, t = (inputs.time, inputs.t) if wanted.times else (moment.time, entry.t)
+    def opened(inputs: _Inputs) -> tuple[Moment, Position, Leg]:
+        time, t = (inputs.time, inputs.t) if wanted.times else (moment.time, entry.position.t)
         assert time is not None and t is not None
-        jump = eqx.combine(inputs.jump, moment.jump)
-        return Moment(model_of(inputs.model), time, jump), Position(t, entry.passage.y0, inputs.inflow)
+        moved = Moment(model_of(inputs.model), time, eqx.combine(inputs.jump, moment.jump), moment.window)
+        position = Position(t, entry.position.y, inputs.inflow)
+        return moved, position, plan.leg(moved, position)
+
+    def arrival(inputs: _Inputs, y: Array) -> Position:
+        return arrive(plan, *opened(inputs), y, passage.reach, entry.fired, options)
+
+    def departure(inputs: _Inputs, y: Array) -> Array:
+        return consistent(opened(inputs)[2], opened(inputs)[2].t0, y, options)
 
     adjoint = Adjoint(cursor.position.y, zeros_like(inputs), cursor.ledger, cursor.dt, cursor.status)
-    adjoint = pull(lambda inputs, y: arrive(*opened(inputs), y), inputs, entry.passage.y1, cursor.position, adjoint)
-    way = Retreat(lambda inputs: leg_to(*opened(inputs), plan.layout), inputs, entry.passage)
-    return _flow_back(way, adjoint, spool, options)
+    adjoint = pull(arrival, inputs, passage.y1, cursor.position, adjoint)
+    adjoint, spool = _flow_back(Retreat(lambda inputs: opened(inputs)[2], inputs, passage), adjoint, spool, options)
+    return adjoint if moment.model.mass() is None else pull(
+        departure, inputs, entry.position.y, adjoint.y, adjoint
+    ), spool
 
 
 def retreat(
@@ -91,13 +101,14 @@ def retreat(
     def turn(cursor: _Cursor, store: _Store, active: Array) -> tuple[_Cursor, _Store]:
         entry = read(trace.log, jnp.maximum(cursor.turn - 1, 0))
         entry = entry._replace(passage=entry.passage._replace(reach=jnp.where(active, entry.passage.reach, 0.0)))
-        y = cursor.position.y + jnp.where(entry.index < plan.rows, read(cotangent, entry.record), 0.0)
+        stored = (entry.index < plan.rows) & (entry.fired is None or ~jnp.any(entry.fired))
+        y = cursor.position.y + jnp.where(stored, read(cotangent, entry.record), 0.0)
         adjoint, spool = _turn_back(
             plan, entry, wanted, cursor._replace(position=cursor.position._replace(y=y)), store.spool, options
         )
         by: _Inputs = select(active, adjoint.inputs, zeros_like(adjoint.inputs))
         model = [
-            accumulate(total, entry.record, part) if by_record else add(total, part)
+            accumulate(total, plan.in_force(entry.record), part) if by_record else add(total, part)
             for total, part, by_record in zip(store.model, by.model, varying, strict=True)
         ]
         time, jumps = accumulate((store.time, store.jumps), entry.index, (by.time, by.jump))
@@ -114,6 +125,8 @@ def retreat(
     end, store = repeat(lambda cursor: (cursor.turn > 0) & (cursor.status == 0), turn, start, store)
     by_model = jax.tree.map(lambda x: jnp.zeros_like(x) if eqx.is_inexact_array(x) else 0, plan.course.model)
     by_model = _floats(focus(by_model, wanted.model)[1](store.model))
-    schedule = zeros.schedule._replace(time=zeros.schedule.time if store.time is None else store.time, jumps=store.jumps)
+    schedule = zeros.schedule._replace(
+        time=zeros.schedule.time if store.time is None else store.time, jumps=store.jumps
+    )
     by_plan = eqx.tree_at(lambda p: (p.course.model, p.schedule, p.start), zeros, (by_model, schedule, end.position))
     return by_plan, end.ledger, end.status

@@ -1,23 +1,27 @@
-"""Every moment at which the timeline stops, and their order.
-
-Records come first in the table, one moment each. Lagged doses, the ends of infusions and events follow. At equal
-times those come before the records, in the order given, except that a dose without lag keeps its record's place.
-"""
+"""Every moment at which the timeline stops, and their order."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.status import Report, Status, code, flag
-from .._core.trees import frozen, read, select
+from .._core.status import Report, Status, success
+from .._core.trees import frozen
+from .._model.model import as_events
 from .._model.records import Subject
-from .agenda import Agenda
+from .agenda import Agenda, agenda_of, merged
 from .course import Course
-from .doses import Delivery, deliver, has_lag, recorded_doses
+from .moments import Collection, Moments, Trains, add_agenda, add_records
+
+
+class Restarts(NamedTuple):
+    """The state and the inflow are emptied if it `clears`, and then these are added."""
+
+    clears: Bool[Array, " moments"]
+    y: Float[Array, "moments n"]
+    inflow: Float[Array, "moments n"] | None
 
 
 class Jumps(NamedTuple):
@@ -27,100 +31,94 @@ class Jumps(NamedTuple):
     scale: Float[Array, " moments"] | None
     shift: Float[Array, " moments"]
     inflow: Float[Array, " moments"] | None
+    restart: Restarts | None = None
 
 
 class Schedule(NamedTuple):
+    """The records come first in the table, one moment each."""
+
     time: Float[Array, " moments"]
     jumps: Jumps | None
+    window: Float[Array, "moments 2"] | None  # the times that the model may see on the way to each
     order: Int[Array, " moments"] | None  # None if the table is sorted already
 
 
-class _Group(NamedTuple):
-    time: Array
-    tiebreak: Array
-    active: Bool[Array, " moments"]
-    jumps: Jumps
+class Draft(NamedTuple):
+    """A schedule whose restarts still lack their states."""
+
+    schedule: Schedule
+    table: Moments | None  # None if nothing restarts
+    trains: Trains | None
+    report: Report
 
 
-def _group(time: Array, tiebreak: Any, active: Any, state: Any, scale: Any, shift: Any, inflow: Any) -> _Group:
-    fill = lambda value, dtype: jnp.broadcast_to(jnp.asarray(value, dtype), time.shape)  # noqa: E731
-    jumps = Jumps(fill(state, jnp.int32), fill(scale, float), fill(shift, float), fill(inflow, float))
-    return _Group(time, fill(tiebreak, jnp.int32), fill(active, bool), jumps)
-
-
-def _infusion_ends(start: Array, tiebreak: Array, active: Array, state: Array, dose: Delivery) -> _Group:
-    tiebreak = jnp.where(dose.duration > 0, -1, tiebreak)
-    return _group(start + dose.duration, tiebreak, active & dose.infused, state, 1, 0, -dose.inflow)
-
-
-def _first_failure(failed: Array, status: Status, time: Array) -> Report:
-    record = jnp.argmax(failed).astype(jnp.int32)
-    return Report(flag(code(Status.SUCCESS), jnp.any(failed), status), record, frozen(read(time, record)))
-
-
-def _record_groups(course: Course, subject: Subject) -> tuple[list[_Group], list[Report]]:
-    records, present, layout = subject.records, subject.present, course.layout
-    time, place = records.time, 2 * np.arange(len(records.time))
-    if records.dosing is None:
-        return [_group(time, place + 1, present, -1, 1, 0, 0)], []
-    doses, given = recorded_doses(records, layout), records.dosing.given & present
-    dose = course.map(lambda model, row: deliver(model, layout, row), doses)
-    state = jnp.where(given, doses.state, -1)
-    start, tiebreak = time + dose.lag, jnp.where(dose.lag > 0, -1, place)
-    if has_lag(course.at(0)):
-        arrivals = _group(start, tiebreak, given, state, 1, dose.bolus, dose.inflow)
-        groups = [_group(time, place + 1, present, -1, 1, 0, 0), arrivals]
-    else:
-        groups = [_group(time, place + 1, present, state, 1, dose.bolus, dose.inflow)]
-    if records.features.infusions:
-        groups.append(_infusion_ends(start, place + 1, given, state, dose))
-    return groups, [
-        _first_failure(given & (doses.state >= layout.size), Status.BAD_COMPARTMENT, time),
-        _first_failure(given & ~dose.valid, Status.BAD_DOSE, time),
-    ]
-
-
-def _agenda_groups(course: Course, subject: Subject, agenda: Agenda) -> tuple[list[_Group], list[Report]]:
-    doses, layout, model = agenda.doses, course.layout, course.at(0)
-    dose = jax.vmap(lambda row: deliver(model, layout, row))(doses)
-    lag, bolus = select(agenda.routed, (dose.lag, dose.bolus), (jnp.zeros(()), doses.amount))
-    start = doses.time + lag
-    groups = [_group(start, -1, True, doses.state, agenda.scale, bolus, dose.inflow)]
-    if agenda.infusions:
-        groups.append(_infusion_ends(start, jnp.asarray(-1), agenda.routed, doses.state, dose))
-    reports = [
-        _first_failure(agenda.routed & ~dose.valid, Status.BAD_DOSE, doses.time),
-        _first_failure(~(start >= subject.t0), Status.BAD_TIME, start),
-    ]
-    return groups, [report._replace(record=jnp.asarray(-1, jnp.int32)) for report in reports]
-
-
-def _sorted(time: Array, tiebreak: Array) -> Int[Array, " moments"]:
-    index = jnp.arange(len(time), dtype=jnp.int32)
-    if len(time) > 48:
-        return lax.sort((time, tiebreak, index), num_keys=3)[2]
+def _sorted(*keys: Array) -> Int[Array, " moments"]:
+    index = jnp.arange(len(keys[0]), dtype=jnp.int32)
+    if len(index) > 48:
+        return lax.sort((*keys, index), num_keys=len(keys) + 1)[-1]
     # Counting is as fast for a short table, and unlike a sort it stays inside an enclosing kernel.
     earlier = index[None] < index[:, None]
-    for key in (tiebreak, time):
+    for key in reversed(keys):
         earlier = (key[None] < key[:, None]) | ((key[None] == key[:, None]) & earlier)
     rank = jnp.sum(earlier, axis=1, dtype=jnp.int32)
     return jnp.sum(jnp.where(rank[None] == index[:, None], index[None], 0), axis=1, dtype=jnp.int32)
 
 
-def schedule_of(course: Course, subject: Subject, agenda: Agenda | None) -> tuple[Schedule, Report]:
-    """The subject's moments, and what is wrong with them, if anything."""
-    features = subject.records.features
-    groups, reports = _record_groups(course, subject)
+def _unsorted(order: Array, column: Array) -> Array:
+    return jnp.zeros_like(column).at[order].set(column, unique_indices=True)
+
+
+def _cancelled(table: Moments, order: Array) -> Array:
+    generation = _unsorted(order, jnp.cumsum((table.clears & table.active)[order]))
+    return (table.origin >= 0) & (generation != generation[table.origin])
+
+
+def margin(t: Array) -> Array:
+    """How far from a switch the model's clock is kept, so that rounding in its own comparison does not matter."""
+    return 8 * jnp.finfo(t.dtype).eps * jnp.abs(t) + 1e-30
+
+
+def _windows(table: Moments, order: Array) -> tuple[Array, Array]:
+    """Each moment's window, and whether a switch that is being differentiated shares its time with another."""
+    time, switch, episode = frozen(table.time)[order], (table.switch * table.active)[order], table.episode[order]
+    index = jnp.arange(len(order))
+    last = jnp.append(-1, lax.cummax(jnp.where(switch > 0, index, -1))[:-1])
+    following = lax.cummin(jnp.where(switch > 0, index, len(index)), reverse=True)
+    behind = (last >= 0) & (episode[last] == episode)
+    ahead = (following < len(index)) & (episode[jnp.minimum(following, len(index) - 1)] == episode)
+    low = jnp.where(behind, time[last] + margin(time[last]), -jnp.inf)
+    high = jnp.where(ahead, time[following] - margin(time[following]), jnp.inf)
+    tied = (switch > 0) & behind & (time[last] == time) & (switch + switch[last] > 2)
+    return _unsorted(order, jnp.stack([low, jnp.where(jnp.isnan(high), jnp.inf, high)], axis=1)), jnp.any(tied)
+
+
+def _joined(parts: list[Any]) -> Any:
+    return jax.tree.map(lambda *columns: jnp.concatenate(columns), *parts) if parts else None
+
+
+def draft_of(course: Course, subject: Subject, given: Agenda | None) -> Draft:
+    """The subject's moments, with the model's own events ahead of the `given` ones."""
+    records, collection = subject.records, Collection()
+    agenda = merged(agenda_of(as_events(course.at(0).events()), course.layout), given)
+    restarts = bool(records.reset is not None or records.features.steady_doses or (agenda and agenda.steady_doses))
+    add_records(collection, course, subject)
     if agenda is not None:
-        more_groups, more_reports = _agenda_groups(course, subject, agenda)
-        groups, reports = groups + more_groups, reports + more_reports
-    report = Report(code(Status.SUCCESS), jnp.zeros((), jnp.int32), frozen(subject.t0))
-    for later in reports:
+        add_agenda(collection, course, subject, agenda, restarts)
+    table: Moments = _joined(collection.groups)
+    report, order, window = success(subject.t0), None, None
+    for later in collection.reports:
         report = report.then(later)
-    table = jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
-    order = _sorted(jnp.where(table.active, frozen(table.time), jnp.inf), table.tiebreak) if len(groups) > 1 else None
-    infusions = features.infusions or (agenda is not None and agenda.infusions)
-    jumps = table.jumps._replace(
-        scale=table.jumps.scale if agenda is not None else None, inflow=table.jumps.inflow if infusions else None
+    if len(collection.groups) > 1:
+        time = jnp.where(table.active, frozen(table.time), jnp.inf)
+        keys = [time, jnp.where(table.active, table.tiebreak, jnp.iinfo(jnp.int32).max)]
+        order = _sorted(*([] if records.reset is None else [jnp.where(table.active, table.episode, len(time))]), *keys)
+        table = table._replace(state=jnp.where(_cancelled(table, order), -1, table.state)) if restarts else table
+        if agenda is not None and agenda.switches:
+            window, tied = _windows(table, order)
+            report = report.unless(tied, Status.TIED_SWITCHES)
+    infusions = records.features.infusions or (agenda is not None and agenda.infusions)
+    jumps = Jumps(
+        table.state, None if agenda is None else table.scale, table.shift, table.inflow if infusions else None
     )
-    return Schedule(table.time, jumps if subject.records.dosing is not None or agenda is not None else None, order), report
+    schedule = Schedule(table.time, None if records.dosing is None and order is None else jumps, window, order)
+    return Draft(schedule, table if restarts else None, _joined(collection.trains), report)

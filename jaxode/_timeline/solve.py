@@ -1,6 +1,6 @@
 """Solving one model at given times, and its sensitivities."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
 import equinox as eqx
@@ -13,9 +13,11 @@ from .._core.autodiff import differentiable, linearised, pullback_of
 from .._core.status import Report, Status, enforce
 from .._core.trees import ravel
 from .._flows.options import Options, SolveOptions, resolve
+from .._flows.stiffness import patiently
 from .._model.data import subject_from
 from .._model.events import AnyEvent
-from .._model.model import Model
+from .._model.model import Model, as_events
+from .._model.triggered import own_model, with_triggers
 from .._model.parameters import parameters, with_array_parameters
 from .._model.records import Subject
 from .agenda import Agenda, agenda_of
@@ -89,8 +91,17 @@ def _problem(model: Model, ts: Any, t0: Any, events: Any, options: SolveOptions)
         hint = f"Write `{model.__name__}()`." if isinstance(model, type) else "For a population, use `predict`."
         raise TypeError(f"Expected an instance of a `jaxode.Model`, not {model!r}. {hint}")
     model = with_array_parameters(model)
-    agenda = agenda_of(events, eqx.filter_eval_shape(lambda model: Course(model).layout, model)) if events else None
+    events, agenda = as_events(events), None
+    if events:
+        layout = eqx.filter_eval_shape(lambda model: Course(model).layout, model)
+        model, agenda = with_triggers(model, events, layout), agenda_of(events, layout)
     return model, subject_from(ts, t0, None), agenda, resolve(options)
+
+
+def _patiently(function: Callable[[_Problem], tuple[Any, Outcome]], problem: _Problem) -> tuple[Any, Outcome]:
+    return patiently(
+        lambda options: function((*problem[:3], options)), problem[3], problem, lambda out: out.report.status
+    )
 
 
 def _describe(report: Report) -> str:
@@ -120,18 +131,27 @@ def solve(
     Args:
         model: The model.
         ts: The times at which to report the state, in order.
-        t0: The time of the initial state.
+        t0: The time of the initial state. From `-inf` the model comes to rest first, and stays so until the first
+            time or event. Likewise a time of `inf` gives the state at rest.
         events: Events and doses, which apply after the model's own where times are equal.
         options: `solver`, `derivative`, `rtol`, `atol`, `max_steps`, `throw` and the other solve options.
     """
     problem = _problem(model, ts, t0, events, options)
-    result, outcome = _differentiable(problem)
+    result, outcome = _patiently(_differentiable, problem)
     return _solution(_checked(result, outcome, problem), outcome, problem)
+
+
+def steady_state(model: Model, *, events: Sequence[AnyEvent] = (), **options: Unpack[SolveOptions]) -> Any:
+    """The state in which the model comes to rest, from `initial` at time zero and after its events.
+
+    It has derivatives of every order, also where totals are conserved. Arguments as for `solve`.
+    """
+    return jax.tree.map(lambda ys: ys[0], solve(model, np.array([np.inf]), events=events, **options).ys)
 
 
 @eqx.filter_jit
 def _jets(problem: _Problem, order: int) -> tuple[Any, Outcome]:
-    leaves = parameters(problem[0])
+    leaves = parameters(own_model(problem[0]))
     point, rebuild = ravel(problem, [leaf.position for leaf in leaves])
 
     def first(x: Array) -> tuple[Any, Outcome]:
@@ -171,6 +191,6 @@ def sensitivities(
     if order not in (1, 2):
         raise ValueError(f"`order` must be 1 or 2, not {order!r}. For higher orders, nest `jax.jacfwd` on `solve`.")
     problem = _problem(model, ts, t0, events, options)
-    jets, outcome = _jets(problem, order)
+    jets, outcome = _patiently(lambda problem: _jets(problem, order), problem)
     result, *derivatives = _checked(jets, outcome, problem)
     return Sensitivities(_solution(result, outcome, problem), *derivatives)

@@ -15,7 +15,7 @@ from .._flows.sensitivity import controlled_jacobian
 from .._model.records import Subject
 from .agenda import Agenda
 from .course import Course, dynamic_positions
-from .plan import plan_of
+from .planning import options_for, plan_of
 from .retreat import Wanted, retreat
 from .sweep import Outcome, States, sweep
 
@@ -31,7 +31,7 @@ class _Problem(NamedTuple):
 
 
 def _solve(problem: _Problem) -> tuple[States, Outcome]:
-    return sweep(plan_of(*problem[:3]), problem.options)[:2]
+    return sweep(plan_of(*problem), problem.options)[:2]
 
 
 def _relevant(problem: _Problem, moving: Any) -> Positions:
@@ -74,7 +74,7 @@ def _forward(perturbed: _Problem, problem: _Problem) -> tuple[tuple[States, Outc
         ys, jacobian, outcome = _jacobian(problem, by)
         return (ys, outcome), jacobian
     values, rebuild = focus(problem, by)
-    plan, pullback = eqx.filter_vjp(lambda values: plan_of(*rebuild(values)[:3]), values)
+    plan, pullback = eqx.filter_vjp(lambda values: plan_of(*rebuild(values)), values)
     ys, outcome, trace = sweep(plan, problem.options, traced=True)
     return (ys, outcome), (plan, pullback, ys, trace)
 
@@ -86,11 +86,13 @@ def _backward(residuals: Any, cotangents: Any, perturbed: _Problem, problem: _Pr
     if cotangent is None:
         return jax.tree.structure(problem).unflatten(nothing)
     if _by_tangents(problem, by):
-        parts = split(jnp.sum(residuals * cotangent, axis=(1, 2)), focus(problem, by)[0])
+        parts = split(jnp.sum(residuals * cotangent[None], axis=(1, 2)), focus(problem, by)[0])
     else:
         plan, pullback, ys, trace = residuals
         own = len(jax.tree.leaves(problem.course))
-        times = plan.schedule.order is not None or any(position >= own for position in by)
+        times = (
+            plan.schedule.order is not None or trace.log.fired is not None or any(position >= own for position in by)
+        )
         by_plan, ledger, status = retreat(
             plan, ys, trace, cotangent, Wanted(tuple(p for p in by if p < own), times), options
         )
@@ -105,6 +107,7 @@ def _backward(residuals: Any, cotangents: Any, perturbed: _Problem, problem: _Pr
 
 def states(course: Course, subject: Subject, agenda: Agenda | None, options: Options) -> tuple[States, Outcome]:
     """The state at each record, NaN from a failure on. JAX can differentiate it in the mode that `options` name."""
+    options = options_for(course, subject, options)
     problem = _Problem(course, subject, agenda, options)
     if options.reversible:
         return _reversible(problem)

@@ -1,6 +1,7 @@
 """Ready-made models: the usual pharmacokinetic ones, and those of the papers that jaxode implements."""
 
 from ._almquist import almquist, almquist_design
+from ._hybrid import KaschekPKPD, Switching
 from ._melicher import HIV, Linear
 from ._pharmacokinetics import (
     OneCompartment,
@@ -11,14 +12,21 @@ from ._pharmacokinetics import (
     TwoCompartmentOral,
 )
 from ._rackauckas import PKPD, LotkaVolterra
+from ._stiff import POLLU, Brusselator, Robertson, RobertsonDAE
 
 __all__ = [
     "HIV",
     "PKPD",
+    "POLLU",
+    "Brusselator",
+    "KaschekPKPD",
     "Linear",
     "LotkaVolterra",
     "OneCompartment",
     "OneCompartmentOral",
+    "Robertson",
+    "RobertsonDAE",
+    "Switching",
     "ThreeCompartment",
     "ThreeCompartmentOral",
     "TwoCompartment",

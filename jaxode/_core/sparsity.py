@@ -1,0 +1,163 @@
+"""Which elements of a function's result can depend on which elements of its argument, read from its jaxpr.
+
+Each variable gets a sparse matrix with a row for each of its elements and a column for each element of the argument.
+An operation without a rule here makes all its results depend on all that goes in, so the answer errs on the safe side.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+from jaxtyping import Array
+from scipy import sparse
+
+from .trees import is_traced
+
+_ELEMENTWISE = """abs acos acosh add add_any asin asinh atan atan2 atanh cbrt clamp convert_element_type copy cos cosh
+digamma div erf erfc exp exp2 expm1 integer_pow lgamma log log1p logistic max min mul neg pow rem rsqrt select_n sin
+sinh sqrt square sub tan tanh""".split()  # noqa: SIM905
+_WITHOUT_DERIVATIVE = ("stop_gradient", "sign", "floor", "ceil", "round")
+# Operations that only move elements, with the number of their leading operands that are moved; the rest are indices.
+_MOVES = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2, "concatenate": None, "stack": None}
+_MOVES |= dict.fromkeys("broadcast_in_dim reshape rev slice split squeeze tile transpose unstack".split(), 1)  # noqa: SIM905
+_MOST_ENTRIES = 20_000_000
+
+
+class TooDense(Exception):
+    """Following the pattern would take more than it could save."""
+
+
+class _Value(NamedTuple):
+    shape: tuple[int, ...]
+    sources: Any = None  # None if it does not depend on the argument
+    constant: Callable[[], Any] | None = None  # works its value out, if that needs no traced value
+
+
+def _numbers(value: _Value) -> np.ndarray:
+    return np.arange(int(np.prod(value.shape))).reshape(value.shape)
+
+
+def _linked(rows: Any, columns: Any, size: int, value: _Value) -> Any:
+    """The sources of `size` elements, where element `rows[i]` takes those of element `columns[i]` of `value`."""
+    rows, columns = (index.ravel() for index in np.broadcast_arrays(rows, columns))
+    keep = (rows >= 0) & (columns >= 0)
+    if np.diff(value.sources.indptr)[columns[keep]].sum() > _MOST_ENTRIES:
+        raise TooDense
+    links = sparse.csr_array((np.ones(keep.sum(), bool), (rows[keep], columns[keep])), (size, value.sources.shape[0]))
+    return links @ value.sources
+
+
+def _bind(equation: Any, *arguments: Any) -> list[Any]:
+    with jax.ensure_compile_time_eval():
+        results = equation.primitive.bind(*arguments, **equation.primitive.get_bind_params(equation.params))
+    return [np.asarray(each) for each in (results if equation.primitive.multiple_results else [results])]
+
+
+def _moved(equation: Any, inputs: list[_Value], i: int, count: int) -> list[np.ndarray]:
+    """For each element of each result, the element of operand `i` that it is, or -1."""
+    marks = [(_numbers(value) + 1.0) * (j == i) for j, value in enumerate(inputs[:count])]
+    indices = [value.constant() for value in inputs[count:] if value.constant]
+    return [np.nan_to_num(result).astype(int) - 1 for result in _bind(equation, *marks, *indices)]
+
+
+def _scattered(equation: Any, inputs: list[_Value]) -> np.ndarray:
+    """For each element of a scatter's updates, the element of the result that it lands on, or -1."""
+    assert inputs[1].constant
+    numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
+    with jax.ensure_compile_time_eval():
+        place = lambda updates: jax.lax.scatter_add(jnp.zeros(inputs[0].shape), indices, updates, numbers, mode=mode)  # noqa: E731
+        indices = inputs[1].constant()
+        return np.asarray(jax.vjp(place, jnp.zeros(inputs[2].shape))[1](_numbers(inputs[0]) + 1.0)[0]).astype(int) - 1
+
+
+def _product(equation: Any, inputs: list[_Value], out: np.ndarray, i: int) -> tuple[Any, Any]:
+    def grouped(array: np.ndarray, side: int) -> np.ndarray:
+        summed, batch = (list(axes[side]) for axes in equation.params["dimension_numbers"])
+        kept = [axis for axis in range(array.ndim) if axis not in summed + batch]
+        sizes = [int(np.prod([array.shape[axis] for axis in axes])) for axes in (batch, kept, summed)]
+        return np.expand_dims(array.transpose(batch + kept + summed).reshape(sizes), 2 - side)
+
+    own, other = grouped(_numbers(inputs[i]), i), inputs[1 - i]
+    nonzero = grouped(np.asarray(other.constant()) != 0 if other.constant else np.ones(other.shape, bool), 1 - i)
+    shape = np.broadcast_shapes(own.shape, nonzero.shape)
+    if np.prod(shape) > _MOST_ENTRIES:
+        raise TooDense
+    return out.reshape(*shape[:3], 1), np.where(nonzero, own, -1)
+
+
+def _links(equation: Any, inputs: list[_Value], i: int, outs: list[np.ndarray]) -> list[tuple[Any, Any]] | None:
+    """For each result, the pairs of its elements and those of operand `i`; None if there is no rule."""
+    name, own = equation.primitive.name, _numbers(inputs[i])
+    if name in _ELEMENTWISE:
+        return [(outs[0], own)]
+    if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"):
+        return [(np.expand_dims(outs[0], equation.params["axes"]), own)]
+    if name == "dot_general":
+        return [_product(equation, inputs, outs[0], i)]
+    if name.startswith("scatter") and inputs[1].constant:
+        return [(outs[0], own) if i == 0 else (_scattered(equation, inputs), own)]
+    count = _MOVES.get(name) or len(inputs)
+    if name in _MOVES and all(value.constant for value in inputs[count:]):
+        return list(zip(outs, _moved(equation, inputs, i, count), strict=True))
+    return None
+
+
+def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
+    name, shapes = equation.primitive.name, [variable.aval.shape for variable in equation.outvars]
+    if name in ("jit", "pjit"):
+        return _follow(equation.params["jaxpr"], inputs)
+    if all(value.constant for value in inputs):
+        memory: list[Any] = []
+
+        def evaluated(j: int) -> Callable[[], Any]:
+            return lambda: (memory or memory.extend(_bind(equation, *(v.constant() for v in inputs))) or memory)[j]  # pyright: ignore
+
+        return [_Value(shape, None, evaluated(j)) for j, shape in enumerate(shapes)]
+    outs, sources = [_numbers(_Value(shape)) for shape in shapes], [None] * len(shapes)
+    smooth = [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in equation.outvars]
+    for i, value in enumerate(inputs):
+        if value.sources is None or name in _WITHOUT_DERIVATIVE or not any(smooth):
+            continue
+        links = _links(equation, inputs, i, outs)
+        if links is None and name == "custom_jvp_call" and all(each.shape == shapes[0] for each in inputs):
+            links = None if _mixes(equation.params["call_jaxpr"]) else [(out, outs[0]) for out in outs]
+        if links is None:
+            value, links = _Value((), _linked(0, _numbers(value), 1, value)), [(out, 0) for out in outs]
+        parts = [_linked(rows, columns, out.size, value) for (rows, columns), out in zip(links, outs, strict=True)]
+        sources = [part if old is None else old + part for old, part in zip(sources, parts, strict=True)]
+    return [_Value(shape, each if ok else None) for shape, each, ok in zip(shapes, sources, smooth, strict=True)]
+
+
+def _mixes(closed: Any) -> bool:
+    """Whether a function with a derivative rule of its own may be anything but elementwise."""
+    plain = (*_ELEMENTWISE, "eq", "ne", "lt", "le", "gt", "ge")
+    return any(
+        _mixes(e.params["jaxpr"]) if e.primitive.name == "jit" else e.primitive.name not in plain for e in closed.eqns
+    )
+
+
+def _known(value: Any) -> _Value:
+    return _Value(np.shape(value), None, None if is_traced(value) else lambda: value)
+
+
+def _follow(closed: Any, arguments: list[_Value]) -> list[_Value]:
+    jaxpr = closed.jaxpr
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_known, closed.consts), *arguments], strict=True))
+
+    def value_of(variable: Any) -> _Value:
+        return _known(variable.val) if isinstance(variable, Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        values.update(zip(equation.outvars, _apply(equation, list(map(value_of, equation.invars))), strict=True))
+    return list(map(value_of, jaxpr.outvars))
+
+
+def jacobian_pattern(function: Callable[..., Array], y: Array, *others: Array) -> Any:
+    """The entries of the Jacobian of `function` by the vector `y` that may be nonzero, whatever the `others` are."""
+    identity = sparse.eye_array(len(y), dtype=bool, format="csr")  # pyright: ignore[reportArgumentType]
+    arguments = [_Value(y.shape, identity), *(_Value(np.shape(other)) for other in others)]
+    (result,) = _follow(jax.make_jaxpr(function)(y, *others), arguments)
+    return identity if result.sources is None else identity + result.sources

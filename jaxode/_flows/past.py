@@ -1,0 +1,109 @@
+"""What a delay model remembers: its recent steps, and the times at which its solution is not smooth.
+
+Those breaks cut the past into segments. Each delay reads from one segment for a whole leg, and the leg ends, as at a
+trigger, when the delayed time passes a break. That makes a new break, one order smoother.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from .._core.autodiff import contract
+from .._core.trees import buffer, frozen, read, write
+
+STEPS, BREAKS = 4096, 4096
+SMOOTH = 4  # the order from which a break is left to step control
+
+_NODES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
+_FIT = np.linalg.inv(np.vander(_NODES[1:], 6, increasing=True)[:, 1:])
+
+
+class Steps(NamedTuple):
+    """A ring of steps, each a polynomial in the fraction of its length."""
+
+    start: Float[Array, " steps"]
+    length: Float[Array, " steps"]
+    state: Float[Array, "steps 6 n"]
+    probe: Float[Array, "steps 6 n"]
+
+
+class Breaks(NamedTuple):
+    """A ring too."""
+
+    time: Float[Array, " breaks"]
+    order: Int[Array, " breaks"]  # of the lowest derivative that jumps
+    step: Int[Array, " breaks"]  # the first after it
+
+
+class Marks(NamedTuple):
+    breaks: Array  # how many there have been
+    segment: Int[Array, " delays"]  # how many of them each delayed time has passed
+
+
+class Past(NamedTuple):
+    steps: Steps
+    breaks: Breaks
+    marks: Marks
+    count: Array  # of steps
+
+    @classmethod
+    def empty(cls, t0: Array, y: Array, delays: int) -> "Past":
+        zero, polynomial = jnp.zeros((), jnp.int32), jnp.zeros((len(_NODES), len(y)))
+        steps, breaks = buffer(Steps(t0, t0, polynomial, polynomial), STEPS), Breaks(t0, zero, zero)
+        return cls(steps, write(buffer(breaks, BREAKS), 0, breaks), Marks(zero + 1, jnp.zeros(delays, jnp.int32)), zero)
+
+    def break_time(self, number: Array) -> Array:
+        return read(self.breaks.time, number % BREAKS)
+
+    def state_at(self, delay: int, t: Array) -> Array:
+        """From the steps of the delay's segment, which must not be the history."""
+        segment = self.marks.segment[delay]
+        first = jnp.maximum(read(self.breaks.step, (segment - 1) % BREAKS), self.count - STEPS + 1)
+        end = jnp.where(segment < self.marks.breaks, read(self.breaks.step, segment % BREAKS), self.count)
+
+        def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (ends[0] + ends[1]) // 2
+            later = read(frozen(self.steps.start), middle % STEPS) <= frozen(t)
+            return jnp.where(later, middle, ends[0]), jnp.where(later, ends[1], middle)
+
+        step = read(
+            self.steps, lax.fori_loop(0, STEPS.bit_length(), halve, (first, jnp.maximum(end, first)))[0] % STEPS
+        )
+        x = (t - step.start) / jnp.where(step.length == 0, 1.0, step.length)
+        x, value = x - frozen(x - jnp.clip(x, -1.0, 2.0)), step.state[-1]
+        for coefficient in step.state[-2::-1]:
+            value = value * x + coefficient
+        return value
+
+    def has_lost(self, times: Array) -> Array:
+        """Whether a ring has dropped what one of these delayed times needs."""
+        oldest = read(self.steps.start, (self.count + 1) % STEPS)
+        return ((self.count >= STEPS) & jnp.any(times < oldest)) | (
+            self.marks.breaks - jnp.min(self.marks.segment) >= BREAKS - 2
+        )
+
+
+def remembered(start: Array, length: Array, interpolant: Any, s0: Array, s1: Array, y: Any, slope: Array) -> Steps:
+    """One step. A step too short to fit a polynomial to is a straight line, with its `slope` in units of time."""
+    sliver = frozen(length <= 1e-7 * jnp.abs(start))
+    samples = jax.vmap(lambda x: interpolant.evaluate(s0 + x * (s1 - s0)))(jnp.asarray(_NODES[1:]))
+
+    def polynomial(first: Array, rest: Array) -> Array:
+        return jnp.concatenate([first[None], jax.vmap(contract, (0, None))(jnp.asarray(_FIT), rest - first[None])])
+
+    line = jnp.pad(jnp.stack([y.state, slope]), ((0, len(_NODES) - 2), (0, 0)))
+    state = jnp.where(sliver, line, polynomial(y.state, samples.state))
+    return Steps(start, jnp.where(sliver, 0.0, length), state, frozen(polynomial(y.probe, samples.probe)))
+
+
+def with_break(past: Past, t: Array, order: Array, up: Array, down: Array) -> Past:
+    """The past after a leg. `order` is that of a jump at its end; `up` and `down` are the delays that passed a break."""
+    segment = past.marks.segment
+    passed = jax.vmap(lambda number: read(past.breaks.order, number % BREAKS))(segment - down)
+    order = jnp.minimum(order, jnp.min(jnp.where(up | down, passed + 1, SMOOTH)))
+    breaks = write(past.breaks, past.marks.breaks % BREAKS, Breaks(t, order, past.count))
+    return past._replace(breaks=breaks, marks=Marks(past.marks.breaks + (order < SMOOTH), segment + up - down))

@@ -1,0 +1,72 @@
+"""`solver="auto"`: start with the explicit solver, and change to the stiff one for good once stability limits the step.
+
+Both loops are in the program, and the second makes no turn unless it is needed. Where the caller can look at a status
+and try again, even compiling it is postponed: the solve ends with `Status.STIFF` instead.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._core.status import Status, flag
+from .._core.trees import frozen, is_traced
+from .._solvers.dense import SMALL
+from .._solvers.runge_kutta import stiffness
+from .control import Pace
+from .field import Field
+from .options import Options
+from .terms import Step
+
+T = TypeVar("T")
+
+# How many steps at the limit of stability it takes. Compiling a second program is worth far more of them.
+_PATIENCE, _PATIENCE_WHEN_POSTPONED = 15, 500
+
+
+def _explicit_steps_per_stiff_one(field: Field) -> float:
+    size = field.layout.size
+    return 3 + (
+        field.sparsity.cost / size / 40 if field.sparsity else size / 4 if size <= SMALL else 20 + size**2 / 500
+    )
+
+
+def strained(pace: Pace, step: Step, accept: Array, steps_in_leg: Array, field: Field, options: Options) -> Pace:
+    """Count an explicit step towards the change, if it is at the limit and the leg is long enough to gain from it."""
+    method: Any = options.solvers[0]
+    limited = stiffness(method.method, frozen(step.interpolant.k.probe)) > 2.5**2
+    limited &= steps_in_leg > 3 * _explicit_steps_per_stiff_one(field)
+    strain = jnp.where(accept, jnp.maximum(pace.strain + jnp.where(limited, 4, -1), 0), pace.strain).astype(jnp.int32)
+    if options.postponed:
+        return pace._replace(
+            strain=strain, status=flag(pace.status, strain > 4 * _PATIENCE_WHEN_POSTPONED, Status.STIFF)
+        )
+    return pace._replace(strain=strain, phase=(strain > 4 * _PATIENCE).astype(jnp.int32))
+
+
+def settled(options: Options, *, needs_stiff: bool) -> Options:
+    """The options with the solvers that one model's program is to hold."""
+    if len(options.solvers) == 1:
+        return options
+    if needs_stiff:
+        return options.replace(solvers=options.solvers[1:], postponed=False)
+    if options.uses_diffrax or options.controller is not None:
+        return options.replace(solvers=options.solvers[:1], postponed=False)
+    return options.replace(solvers=options.solvers[:1]) if options.postponed else options
+
+
+def postponed(options: Options) -> Options:
+    return options.replace(postponed=len(options.solvers) > 1)
+
+
+def patiently(
+    run: Callable[[Options], tuple[T, Any]], options: Options, inputs: Any, status_of: Callable[[Any], Array]
+) -> tuple[T, Any]:
+    """`run(options)`, without the stiff solver at first if the `inputs` are concrete."""
+    if len(options.solvers) > 1 and not is_traced((inputs, options, jnp.zeros(()))):
+        result, extra = run(postponed(options))
+        if not np.any(np.asarray(status_of(extra)) == Status.STIFF):
+            return result, extra
+    return run(options)

@@ -1,0 +1,72 @@
+"""Dense linear systems. Small ones are eliminated in plain `jnp`, which stays inside the enclosing compiled loop."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.trees import frozen, read
+
+# Above this size LAPACK is faster, although calling it splits the loop into many kernels.
+SMALL = 40
+
+
+class Factors(NamedTuple):
+    """A matrix, ready to be solved with. None of this has a derivative."""
+
+    solve: Callable[[Array], Array]
+    solve_transposed: Callable[[Array], Array]
+    regular: Array
+
+
+def _inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination with partial pivoting. Rows stay in place until the end. Also gives the least pivot."""
+    index = jnp.arange(len(matrix), dtype=jnp.int32)
+
+    def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        matrix, turn, least = state  # `turn` is the column for which each row was the pivot
+        column = lax.dynamic_index_in_dim(matrix, k, 1, False, allow_negative_indices=False)
+        sizes = jnp.where(turn < 0, jnp.abs(column), -1.0)
+        largest = jnp.max(sizes)
+        chosen = jnp.max(jnp.where(sizes == largest, index, 0))
+        row = jnp.where(index == k, 1.0, read(matrix, chosen))[None] / read(column, chosen)
+        others = jnp.where((index == k)[None], 0.0, matrix) - column[:, None] * row
+        here = index == chosen
+        return jnp.where(here[:, None], row, others), jnp.where(here, k, turn), jnp.minimum(least, largest)
+
+    start = matrix, jnp.full_like(index, -1), jnp.full((), jnp.inf)
+    result, turn, least = lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), eliminate, start)
+    rows = jnp.sum(jnp.where(turn[None] == index[:, None], index[None], 0), axis=1)
+    return result.at[rows].get(mode="promise_in_bounds").at[:, turn].get(mode="promise_in_bounds"), least
+
+
+def factorise(matrix: Float[Array, "n n"]) -> Factors:
+    matrix = frozen(matrix)
+    scale = 1 / jnp.max(jnp.abs(matrix), axis=1)
+    matrix = matrix * scale[:, None]
+    if len(matrix) <= SMALL:
+        inverse, least = _inverse(matrix)
+        inverse = inverse * scale[None]
+        transposed = inverse.T
+        return Factors(
+            lambda b: jnp.sum(transposed * b[:, None], 0), lambda b: jnp.sum(inverse * b[:, None], 0), least > 0
+        )
+    lu = jax.scipy.linalg.lu_factor(matrix)
+    return Factors(
+        lambda b: jax.scipy.linalg.lu_solve(lu, scale * b),
+        lambda b: scale * jax.scipy.linalg.lu_solve(lu, b, 1),
+        jnp.min(jnp.abs(jnp.diag(lu[0]))) > 0,
+    )
+
+
+def solved(product: Callable[[Array], Array], factors: Factors, b: Array) -> Array:
+    """The solution of `product(x) = b`, with derivatives that reuse the factors."""
+    return lax.custom_linear_solve(product, b, lambda _, b: factors.solve(b), lambda _, b: factors.solve_transposed(b))
+
+
+def solve(matrix: Float[Array, "n n"], b: Float[Array, " n"]) -> Float[Array, " n"]:
+    """NaN if the matrix is singular."""
+    return solved(lambda x: jnp.sum(matrix * x[None], axis=1), factorise(matrix), b)

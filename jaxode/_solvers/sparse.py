@@ -1,0 +1,147 @@
+"""Sparse LU as lists of scalar updates, ordered once on the host and run as compiled loops.
+
+Pivots are the diagonal, in an order that keeps the fill small. That suits `I / gamma - h J`, which is diagonally
+dominant for small `h`: when a pivot is bad, the step is rejected, and a shorter one is safe.
+"""
+
+import dataclasses
+import functools
+import heapq
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .._core.trees import read, write
+from .dense import Factors
+
+_MOST_UPDATES = 40_000_000
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Sparsity:
+    """The entries of the factors. The diagonal comes first, then the order in which a solve uses the others."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    original: np.ndarray  # whether the Jacobian itself may be nonzero there
+    colours: np.ndarray  # of the columns; those of one colour share no row
+    updates: np.ndarray  # entry, left factor, right factor, pivot
+
+    @property
+    def size(self) -> int:
+        return len(self.colours)
+
+    @property
+    def cost(self) -> int:
+        """Roughly the scalar operations of one step."""
+        return len(self.updates) + 16 * len(self.rows)
+
+
+def _colours(pattern: Any) -> np.ndarray:
+    conflicts = (pattern.T @ pattern).tocsr()
+    colours = np.full(pattern.shape[1], -1)
+    for column in np.argsort(-np.diff(conflicts.indptr), kind="stable"):
+        taken = colours[conflicts.indices[conflicts.indptr[column] : conflicts.indptr[column + 1]]]
+        colours[column] = np.argmin(np.bincount(taken[taken >= 0], minlength=len(taken) + taken.max() + 2) > 0)
+    return colours
+
+
+def _eliminate(pattern: Any, budget: float) -> list[tuple[int, np.ndarray, np.ndarray]] | None:
+    """Markowitz's order: each pivot with the rows below it and the columns beside it. None if it passes the budget."""
+    by_row, by_column = ([set(line) - {i} for i, line in enumerate(side.tolil().rows)] for side in (pattern, pattern.T))
+    cost = lambda k: len(by_row[k]) * len(by_column[k])  # noqa: E731
+    queue, done, steps = sorted((cost(k), k) for k in range(len(by_row))), set(), []
+    while queue:
+        updates, k = heapq.heappop(queue)
+        if k in done or updates != cost(k):
+            continue
+        budget -= updates
+        if budget < 0:
+            return None
+        done.add(k)
+        below, beside = by_column[k], by_row[k]
+        for lines, members, crossing in [(by_row, below, beside), (by_column, beside, below)]:
+            for i in members:
+                lines[i] |= crossing
+                lines[i] -= {i, k}
+        for i in below | beside:
+            heapq.heappush(queue, (cost(i), i))
+        steps.append((k, np.array(sorted(below), int), np.array(sorted(beside), int)))
+    return steps
+
+
+@functools.lru_cache(maxsize=16)
+def _analysed(size: int, indptr: bytes, indices: bytes, budget: float) -> Sparsity | None:
+    from scipy import sparse
+
+    entries = np.frombuffer(indices, np.int64)
+    pattern = sparse.csr_array((np.ones(len(entries), bool), entries, np.frombuffer(indptr, np.int64)), (size, size))
+    steps = _eliminate(pattern, min(budget, _MOST_UPDATES))
+    if steps is None:
+        return None
+    keys = [np.arange(size) * (size + 1), *(below * size + k for k, below, _ in steps)]
+    keys = np.concatenate([*keys, *(k * size + beside for k, _, beside in reversed(steps))])
+    order = np.argsort(keys)
+    ordered = keys[order]
+
+    def place(rows: Any, columns: Any) -> np.ndarray:
+        return order[np.searchsorted(ordered, rows * size + columns)].astype(np.int32)
+
+    blocks = [
+        np.stack(np.broadcast_arrays(place(i[:, None], j), place(i[:, None], k), place(k, j), np.int32(k)), -1).reshape(
+            -1, 4
+        )
+        for k, i, j in steps
+    ]
+    rows, columns = np.divmod(keys, size)
+    original = np.isin(keys, np.repeat(np.arange(size), np.diff(pattern.indptr)) * size + entries)
+    return Sparsity(
+        rows.astype(np.int32), columns.astype(np.int32), original, _colours(pattern), np.concatenate(blocks)
+    )
+
+
+def analysed(pattern: Any, budget: float) -> Sparsity | None:
+    """The plan for a pattern that includes the diagonal, unless factorising takes more than `budget` updates."""
+    pattern = pattern.tocsr().sorted_indices()
+    return _analysed(
+        pattern.shape[0], *(x.astype(np.int64).tobytes() for x in (pattern.indptr, pattern.indices)), budget
+    )
+
+
+def _each(table: np.ndarray, update: Any, values: Array, *, backwards: bool = False) -> Array:
+    """Apply `update(values, number, *row)` for each row of a table of indices."""
+    if not len(table):
+        return values
+    rows, last = jnp.asarray(table.view(np.uint32)), np.uint32(len(table) - 1)
+
+    def body(count: Array, values: Array) -> Array:
+        number = last - count if backwards else count
+        return update(values, number, *read(rows, number))
+
+    return lax.fori_loop(np.uint32(0), last + 1, body, values)
+
+
+def factorise(sparsity: Sparsity, entries: Array, least: Array) -> Factors:
+    """`entries` follow the plan's rows and columns. A pivot is bad if it is smaller than `least` for its row."""
+    size = sparsity.size
+
+    def eliminate(a: Array, _: Array, entry: Array, left: Array, right: Array, pivot: Array) -> Array:
+        return write(a, entry, read(a, entry) - read(a, left) * read(a, right) / read(a, pivot))
+
+    factors = _each(sparsity.updates, eliminate, entries)
+    inverse = 1 / factors[:size]
+    # With each column divided by its pivot, both triangles have a unit diagonal, and one loop solves with both.
+    weights = factors[size:] * inverse.at[sparsity.columns[size:]].get(mode="promise_in_bounds")
+    pairs = np.stack([sparsity.rows[size:], sparsity.columns[size:]], axis=1)
+
+    def substitute(x: Array, number: Array, i: Array, j: Array) -> Array:
+        return write(x, i, read(x, i) - read(weights, number) * read(x, j))
+
+    return Factors(
+        lambda b: inverse * _each(pairs, substitute, b),
+        lambda b: _each(pairs, lambda x, number, i, j: substitute(x, number, j, i), inverse * b, backwards=True),
+        jnp.all(jnp.abs(factors[:size]) > jnp.maximum(least, 1e-15 * jnp.abs(entries[:size]))),
+    )

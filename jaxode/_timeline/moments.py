@@ -1,0 +1,218 @@
+"""The moments that records and events give rise to, before they are sorted.
+
+At one time, events come first, in the order given; then lagged doses and the ends of infusions; then the records, in
+file order. Each row has three places in that order: for a restart, for its dose if that has no lag, and for itself.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.status import Report, Status, code, flag
+from .._core.trees import frozen, read, select
+from .._model.records import Subject
+from .agenda import Agenda
+from .course import Course
+from .doses import Delivery, Doses, deliver, has_lag, recorded_doses
+
+# The most doses of a steady-state train that may still be on their way, or running, at its record.
+PENDING = 16
+
+
+class Moments(NamedTuple):
+    time: Float[Array, " moments"]
+    episode: Int[Array, " moments"]  # how often the clock has restarted
+    tiebreak: Int[Array, " moments"]
+    active: Bool[Array, " moments"]
+    origin: Int[Array, " moments"]  # a restart between that moment and this one cancels this one; -1 for none
+    state: Int[Array, " moments"]  # -1 for none
+    scale: Float[Array, " moments"]
+    shift: Float[Array, " moments"]
+    inflow: Float[Array, " moments"]
+    clears: Bool[Array, " moments"]
+    train: Int[Array, " moments"]  # the steady state that it adds; -1 for none
+    record: Int[Array, " moments"]  # the record whose initial state it restores; -1 for none
+    switch: Int[Array, " moments"]  # 1 for a switch, and 2 if its time is being differentiated
+
+
+class Trains(NamedTuple):
+    """Endless trains of doses, each over the interval that ends at its record."""
+
+    active: Bool[Array, " trains"]
+    constant: Bool[Array, " trains"]  # whether it is one endless infusion
+    record: Int[Array, " trains"]
+    time: Float[Array, " trains"]
+    interval: Float[Array, " trains"]
+    state: Int[Array, " trains"]
+    arrival: Float[Array, " trains"]  # within the interval
+    end: Float[Array, " trains"]
+    bolus: Float[Array, " trains"]
+    inflow: Float[Array, " trains"]
+    running: Float[Array, " trains"]  # the inflow as the interval begins
+
+
+_DEFAULTS = {"episode": 0, "origin": -1, "state": -1, "scale": 1.0, "shift": 0.0, "inflow": 0.0, "clears": False}
+_DEFAULTS |= {"train": -1, "record": -1, "switch": 0}
+
+
+def moments(time: Array, **columns: Any) -> Moments:
+    kinds = dict.fromkeys(("scale", "shift", "inflow"), float) | dict.fromkeys(("active", "clears"), bool)
+    filled = {name: jnp.asarray(value, kinds.get(name, jnp.int32)) for name, value in (_DEFAULTS | columns).items()}
+    return Moments(jnp.ravel(time), **{name: jnp.broadcast_to(x, time.shape).ravel() for name, x in filled.items()})
+
+
+class Collection:
+    """Groups of moments in the making. The first holds the records, one moment each."""
+
+    def __init__(self) -> None:
+        self.groups: list[Moments] = []
+        self.trains: list[Trains] = []
+        self.reports: list[Report] = []
+
+    @property
+    def size(self) -> int:
+        return sum(len(group.time) for group in self.groups)
+
+    def check(self, failed: Array, status: Status, time: Array, record: Any) -> None:
+        first = jnp.argmax(failed)
+        where = read(jnp.broadcast_to(jnp.asarray(record, jnp.int32), failed.shape), first)
+        self.reports.append(
+            Report(flag(code(Status.SUCCESS), jnp.any(failed), status), where, frozen(read(time, first)))
+        )
+
+    def add_ends(self, doses: Doses, dose: Delivery, active: Any, place: Any, **shared: Any) -> None:
+        tiebreak, time = jnp.where(dose.lag + dose.duration > 0, -1, place + 2), doses.time + dose.lag + dose.duration
+        columns = {"state": doses.state, "inflow": -dose.inflow}
+        self.groups.append(moments(time, tiebreak=tiebreak, active=active & dose.infused, **columns, **shared))
+
+    def add_trains(self, count: int, lingering: bool, *columns: Any) -> Array:
+        """Add `count` trains, from the columns of `_trains_of`. Gives each row's train, or -1."""
+        steady = (columns[0].steady > 0) & columns[2]
+        number, first = jnp.cumsum(steady) - 1, sum(len(each.time) for each in self.trains)
+        rows = jnp.argmax(steady[None] & (number[None] == np.arange(count)[:, None]), axis=1)
+        chosen = jax.tree.map(lambda column: jnp.broadcast_to(column, steady.shape)[rows], columns)
+        self._trains_of(lingering, chosen[0], chosen[1], np.arange(count) <= number[-1], *chosen[3:])
+        return jnp.where(steady, first + number, -1)
+
+    def _trains_of(
+        self,
+        lingering: bool,
+        doses: Doses,
+        dose: Delivery,
+        active: Array,
+        place: Array,
+        record: Array,
+        episode: Array,
+        origin: Array,
+    ) -> None:
+        constant = doses.interval == 0
+        interval = jnp.where(constant, 24.0, doses.interval)  # any length is a period of a constant input
+        offsets = [jnp.where(constant, 0.0, offset) for offset in (dose.lag, dose.lag + dose.duration)]
+        behind = [jnp.floor(frozen(offset / interval)) for offset in offsets]
+        phases = [offset - count * interval for offset, count in zip(offsets, behind, strict=True)]
+        running = dose.inflow * jnp.where(constant, 1.0, behind[1] - behind[0])
+        self.trains.append(
+            Trains(
+                active, constant, record, doses.time, interval, doses.state, *phases, dose.bolus, dose.inflow, running
+            )
+        )
+        self.check(active & (behind[1] > PENDING), Status.BAD_DOSE, doses.time, record)
+        earlier = np.arange(1, PENDING + 1)[:, None]
+        changes = [{"shift": dose.bolus, "inflow": dose.inflow}, {"inflow": -dose.inflow}]
+        for offset, count, change in zip(offsets, behind, changes, strict=True) if lingering else ():
+            wait = offset[None] - earlier * interval[None]
+            tiebreak, due = jnp.where(wait > 0, -1, place[None] + 1), active[None] & (earlier <= count[None])
+            shared = {"episode": episode, "origin": origin, "state": doses.state}
+            self.groups.append(moments(doses.time[None] + wait, tiebreak=tiebreak, active=due, **shared, **change))
+
+
+def episodes(subject: Subject) -> Array:
+    time, reset = frozen(subject.records.time), subject.records.reset
+    return (
+        jnp.zeros(len(time), jnp.int32) if reset is None else jnp.cumsum(reset & (jnp.diff(time, prepend=time[0]) < 0))
+    )
+
+
+def add_records(collection: Collection, course: Course, subject: Subject) -> None:
+    records, present, layout = subject.records, subject.present, course.layout
+    time, index, features = records.time, np.arange(len(records.time)), records.features
+    place, shared, train, steady = 3 * index, {"episode": episodes(subject)}, -1, np.zeros(len(index), int)
+    own = {"tiebreak": place + 2, "active": present, **shared}
+    if records.dosing is None:
+        collection.groups.append(moments(time, **own))
+    else:
+        doses, given, source = recorded_doses(records, layout), records.dosing.given & present, records.dosing.source
+        routed = course if source is None else course.with_rows(lambda column: column[index - source])
+        dose, lagged = routed.map(lambda model, row: deliver(model, layout, row), doses), has_lag(course.at(0))
+        jump = {"state": jnp.where(given, doses.state, -1), "shift": dose.bolus, "inflow": dose.inflow}
+        collection.groups.append(moments(time, **own, **({} if lagged else jump)))
+        if lagged:
+            tiebreak = jnp.where(dose.lag > 0, -1, place + 1)
+            collection.groups.append(
+                moments(time + dose.lag, tiebreak=tiebreak, active=given, origin=index, **shared, **jump)
+            )
+        if features.infusions:
+            collection.add_ends(doses, dose, given, place, origin=index, **shared)
+        collection.check(given & (doses.state >= layout.size), Status.BAD_COMPARTMENT, time, index)
+        collection.check(given & ~dose.valid, Status.BAD_DOSE, time, index)
+        if features.steady_doses:
+            columns = doses, dose, given, place, index, shared["episode"], index
+            train, steady = (
+                collection.add_trains(features.steady_doses, lagged or features.infusions, *columns),
+                doses.steady,
+            )
+    if records.reset is not None or features.steady_doses:
+        reset = np.zeros(len(index), bool) if records.reset is None else records.reset
+        restart = {
+            "clears": reset | (steady == 1),
+            "train": train,
+            "record": jnp.where(reset & (steady == 0), index, -1),
+        }
+        collection.groups.append(
+            moments(time, tiebreak=place, active=present & (reset | (steady > 0)), **shared, **restart)
+        )
+
+
+def add_agenda(collection: Collection, course: Course, subject: Subject, agenda: Agenda, restarts: bool) -> None:
+    (doses, scale, routed, source, moving), layout = jax.tree.map(jnp.asarray, agenda.rows), course.layout
+    index, records = np.arange(len(scale)), subject.records
+    place, switch, record, episode = 3 * (index - len(index) - 1), doses.state < 0, jnp.zeros(len(index), jnp.int32), 0
+    if course.varying or records.reset is not None:  # an event belongs to the first record that is not before it
+        later = subject.present[None] & (frozen(records.time)[None] >= frozen(doses.time)[:, None])
+        record = jnp.where(jnp.any(later, axis=1), jnp.argmax(later, axis=1), subject.count - 1).astype(jnp.int32)
+        episode = episodes(subject)[record]
+    dose = course.with_rows(lambda column: column[record[index - source]]).map(
+        lambda model, row: deliver(model, layout, row), doses
+    )
+    lag, bolus = select(routed, (dose.lag, dose.bolus), (jnp.zeros(()), doses.amount))
+    dose, origin = dose._replace(lag=lag, bolus=bolus), -1
+    if restarts:
+        origin, train = jnp.where(routed, collection.size + index - source, -1), -1
+        collection.groups.append(moments(doses.time, tiebreak=place, active=routed & (source == 0), episode=episode))
+        own = len(collection.groups) - 1
+        if agenda.steady_doses:
+            lingering = agenda.infusions or has_lag(course.at(0))
+            train = collection.add_trains(
+                agenda.steady_doses, lingering, doses, dose, routed, place, record, episode, origin
+            )
+        collection.groups[own] = collection.groups[own]._replace(
+            clears=doses.steady == 1, train=jnp.broadcast_to(jnp.asarray(train, jnp.int32), index.shape)
+        )
+    time, shared = doses.time + lag, {"episode": episode, "origin": origin}
+    jump = {
+        "state": doses.state,
+        "scale": scale,
+        "shift": bolus,
+        "inflow": dose.inflow,
+        "switch": switch * (1 + moving),
+    }
+    collection.groups.append(
+        moments(time, tiebreak=place + 1, active=~(switch & (time < subject.t0)), **shared, **jump)
+    )
+    if agenda.infusions:
+        collection.add_ends(doses, dose, routed, place, **shared)
+    collection.check(routed & ~dose.valid, Status.BAD_DOSE, doses.time, -1)
+    collection.check(jnp.isnan(time) | (~switch & (time < subject.t0)), Status.BAD_TIME, time, -1)

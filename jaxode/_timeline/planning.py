@@ -1,0 +1,85 @@
+"""From a subject's course and records to the plan of a sweep."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._core.autodiff import is_moving
+from .._core.trees import float_positions, focus
+from .._flows.field import Field
+from .._flows.options import Options
+from .._flows.stiffness import settled
+from .._model.layout import Layout
+from .._model.model import DelayModel, Model, start_of
+from .._model.records import Subject
+from .._solvers.linear import sparsity_of
+from .._solvers.rosenbrock import Rodas5P
+from .._solvers.sparse import Sparsity
+from .agenda import Agenda
+from .course import Course
+from .plan import Plan, Position
+from .schedule import Draft, Restarts, draft_of
+from .trains import periodic_states
+
+
+def options_for(course: Course, subject: Subject, options: Options) -> Options:
+    """The options as this model needs them."""
+    model = course.at(0)
+    if isinstance(model, DelayModel):
+        if options.derivative not in ("auto", "tangent", "sensitivity"):
+            raise ValueError(
+                f'derivative="{options.derivative}" cannot serve a `DelayModel`. Use "tangent" or "sensitivity".'
+            )
+        options = options.replace(derivative="tangent") if options.derivative == "auto" else options
+    return settled(options, needs_stiff=subject.records.features.rests or model.mass() is not None)
+
+
+def _sparsity(model: Model, layout: Layout, y: Array, options: Options) -> Sparsity | None:
+    stiff = options.postponed or any(isinstance(solver, Rodas5P) for solver in options.solvers)
+    if not stiff or isinstance(model, DelayModel) or model.mass() is not None:
+        return None
+    values, rebuild = focus(model, float_positions(model))
+    return sparsity_of(lambda y, t, *x: Field(rebuild(x), None, layout).rhs(t, y, flat=True), y, jnp.zeros(()), *values)
+
+
+def _with_restarts(plan: Plan, draft: Draft, options: Options) -> Plan:
+    table, trains, jumps, layout = draft.table, draft.trains, plan.schedule.jumps, plan.layout
+    assert table is not None and jumps is not None
+    initial = plan.course.map(lambda model, _: layout.flatten(model.initial(), "initial"), jnp.zeros(plan.rows))
+    y, report = jnp.where(table.record[:, None] >= 0, initial[table.record], 0.0), plan.report
+    inflow = jnp.zeros_like(y)
+    if trains is not None:
+        states, later = periodic_states(plan, trains, options)
+        y, report = jnp.where(table.train[:, None] >= 0, states[table.train], y), report.then(later)
+        # A constant infusion stops at its record; the infusions of a train run on.
+        running = jnp.where(trains.constant, 0.0, trains.running)[table.train, None]
+        here = (table.train[:, None] >= 0) & (trains.state[table.train, None] == jnp.arange(layout.size)[None])
+        inflow = jnp.where(here, running, 0.0)
+    jumps = jumps._replace(restart=Restarts(table.clears, y, None if jumps.inflow is None else inflow))
+    return dataclasses.replace(plan, schedule=plan.schedule._replace(jumps=jumps), report=report)
+
+
+def plan_of(course: Course, subject: Subject, agenda: Agenda | None, options: Options) -> Plan:
+    layout, first, features = course.layout, course.at(0), subject.records.features
+    draft, delayed = draft_of(course, subject, agenda), isinstance(first, DelayModel)
+    if delayed and (draft.table is not None or features.rests):
+        raise ValueError(
+            "A `DelayModel` has no resets, steady-state doses or infinite times, since its past would be unknown. "
+            "Give explicit doses over a finite time, and each occasion its own ID."
+        )
+    y, jumps = layout.flatten(start_of(first, subject.t0), "initial"), draft.schedule.jumps
+    plan = Plan(
+        course,
+        draft.schedule,
+        Position(subject.t0, y, None if jumps is None or jumps.inflow is None else jnp.zeros_like(y)),
+        subject.count,
+        ~is_moving((subject.t0, subject.records.time)) & (not delayed and first.mass() is None),
+        draft.report,
+        layout,
+        _sparsity(first, layout, y, options),
+        len(subject.records.time),
+        features.rests,
+        features.carry_forward,
+    )
+    return plan if draft.table is None else _with_restarts(plan, draft, options)

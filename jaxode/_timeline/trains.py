@@ -1,0 +1,115 @@
+"""The periodic steady state under an endless train of doses, differentiated implicitly."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from .._core.autodiff import implicit, linearised, through_jacobian
+from .._core.status import Report, Status, success
+from .._core.trees import float_positions, frozen, select
+from .._flows.control import tolerance
+from .._flows.field import Vector
+from .._flows.options import Options
+from .._solvers import dense
+from .course import Course, dynamic_positions
+from .moments import Trains
+from .plan import Plan, Position
+from .schedule import Jumps, Schedule
+from .sweep import sweep
+
+# The period map leaves a conserved total as it is, so Newton's matrix gets this much of the identity.
+_DAMPING, _LEAST_DAMPING = 1e-6, 1e-10
+
+
+class _Cycle(NamedTuple):
+    course: Course  # first, so that its leaves keep their positions
+    train: Trains
+    start: Vector
+    options: Options
+
+
+class _Search(NamedTuple):
+    y: Vector
+    step: Vector
+    size: Array  # of the residual at `y`
+    count: Array
+    done: Array
+    report: Report
+
+
+def _period(like: Plan, cycle: _Cycle, y: Vector) -> tuple[Vector, Report]:
+    """The state one interval later."""
+    course, train, _, options = cycle
+    t0 = train.time - train.interval
+    time = jnp.stack([train.time, t0 + train.arrival, t0 + train.end])
+    time = time - frozen(time - jnp.clip(time, t0, train.time))
+    state = jnp.where(jnp.arange(3) > 0, train.state, -1)
+    jumps = Jumps(state, None, train.bolus * jnp.array([0, 1, 0]), train.inflow * jnp.array([0, 1, -1]))
+    order = jnp.where(time[1] <= time[2], jnp.array([1, 2, 0]), jnp.array([2, 1, 0])).astype(jnp.int32)
+    start = Position(t0, y, jnp.where(jnp.arange(len(y)) == train.state, train.running, 0.0))
+    count, schedule = train.active.astype(jnp.int32), Schedule(time, jumps, None, order)
+    ys, outcome, _ = sweep(
+        Plan(course, schedule, start, count, jnp.asarray(False), success(), like.layout, like.sparsity, 1), options
+    )
+    return ys[0], outcome.report
+
+
+def _search(like: Plan, cycle: _Cycle) -> tuple[Vector, Report]:
+    """Newton's method on the period map. A step that makes things much worse is halved."""
+
+    def iterate(now: _Search) -> _Search:
+        y = now.y + now.step
+        later, slopes, report = linearised(lambda y: _period(like, cycle, y), y)
+        scale = tolerance(cycle.options, y, later)
+        step = dense.solve((1 + _DAMPING) * jnp.eye(len(y)) - slopes.T, later - y)
+        # An amount that stays positive must not be sent below zero, where the model may mean nothing.
+        step = jnp.where((later > scale) & (y + step < 0), 0.1 * later - y, step)
+        size, move = jnp.max(jnp.abs(later - y) / scale), jnp.max(jnp.abs(step) / scale)
+        done = (move < 10) | ((size < 1) & (move < 1e3))
+        good = (report.status == 0) & (size < 10 * now.size)
+        y, step, size = select(good, (y, step, size), (now.y, now.step / 2, now.size))
+        return _Search(y, step, size, now.count + 1, good & done, report)
+
+    def unfinished(now: _Search) -> Array:
+        return ~now.done & (now.count < 60) & ((now.report.status == 0) | jnp.isfinite(now.size))
+
+    zero, infinite = jnp.zeros_like(cycle.start), jnp.full((), jnp.inf)
+    start = _Search(cycle.start, zero, infinite, jnp.zeros((), jnp.int32), ~cycle.train.active, success())
+    end = lax.while_loop(unfinished, iterate, start)
+    # A failure of the very first period has a cause of its own.
+    report = select(jnp.isfinite(end.size) & (end.report.status != Status.STIFF), success(), end.report)
+    report = report.unless(~end.done, Status.NO_STEADY_STATE)
+    return end.y + end.step, Report(report.status, cycle.train.record, cycle.train.time)
+
+
+def _periodic_state(like: Plan, cycle: _Cycle) -> tuple[Vector, Report]:
+    root, report = _search(like, frozen(cycle))
+
+    def residual(y: Vector, cycle: _Cycle) -> Vector:
+        return _period(like, cycle, y)[0] - y - _LEAST_DAMPING * (y - cycle.start)
+
+    return implicit(residual, root, cycle, dense.solve), report
+
+
+def periodic_states(like: Plan, trains: Trains, options: Options) -> tuple[Array, Report]:
+    """The state at each train's record, before its dose, and the first failure."""
+    layout, inner = (
+        like.layout,
+        options.replace(derivative="tangent", reversible=False, sees_tangents=False, ledger=None),
+    )
+    shell: Any = jax.tree.map(lambda _: None, like)  # only its static parts are needed
+
+    def one(train: Trains) -> tuple[Vector, Report]:
+        course = Course(like.course.at(train.record))
+        cycle = _Cycle(course, train, layout.flatten(course.model.initial(), "initial"), inner)
+        if not options.reversible:
+            return _periodic_state(shell, cycle)
+        own, dynamic = len(jax.tree.leaves(course)), dynamic_positions(course)
+        relevant = tuple(position for position in float_positions(cycle) if position >= own or position in dynamic)
+        return through_jacobian(lambda cycle: _periodic_state(shell, cycle), cycle, relevant)
+
+    states, reports = lax.map(one, trains)
+    return states, jax.tree.map(lambda column: column[jnp.argmax(reports.status != 0)], reports)
