@@ -1,10 +1,19 @@
-"""Exact derivatives of likelihoods of ODE models, and fits to single data sets and to populations."""
+"""Exact derivatives of likelihoods of ODE models, and fits to single data sets and to populations.
+
+Ready-made models are in `jaxode.models`, data in `jaxode.datasets`, and figures in `jaxode.plot`.
+"""
 
 from ._setup import configure as _configure
 
 _configure()
 
+from . import datasets, models, plot
 from ._core.status import SolveError, Status
+from ._estimation.compare import compare
+from ._estimation.fit import fit
+from ._estimation.individuals import estimate_etas
+from ._estimation.result import Fit
+from ._estimation.storage import load_fit
 from ._formats.read import read_data
 from ._model.data import Data
 from ._model.distributions import Laplace, LogNormal, MultivariateNormal, Normal, Poisson, StudentT
@@ -13,13 +22,59 @@ from ._model.model import DelayModel, Model
 from ._model.omega import Omega
 from ._model.parameters import param
 from ._model.population import Population, vary
+from ._population.curvature import check_gradient, hessian, hvp, parameter_names
+from ._population.fisher import Fisher, fisher
 from ._population.nll import nll
 from ._population.predict import predict, simulate
 from ._solvers.rosenbrock import Rodas5P
 from ._solvers.runge_kutta import Dopri8, Tsit5
 from ._timeline.solve import Sensitivities, Solution, sensitivities, solve, steady_state
-from ._estimation.fit import fit
-from ._estimation.result import Fit
-from ._estimation.storage import load_fit
-from ._population.curvature import check_gradient, hessian, hvp, parameter_names
-from ._population.fisher import Fisher, fisher
+
+__all__ = [
+    "Data",
+    "DelayModel",
+    "Dopri8",
+    "Dose",
+    "Event",
+    "Fisher",
+    "Fit",
+    "Laplace",
+    "LogNormal",
+    "Model",
+    "MultivariateNormal",
+    "Normal",
+    "Omega",
+    "Poisson",
+    "Population",
+    "Rodas5P",
+    "Route",
+    "Sensitivities",
+    "Solution",
+    "SolveError",
+    "Status",
+    "StudentT",
+    "Switch",
+    "Trigger",
+    "Tsit5",
+    "check_gradient",
+    "compare",
+    "datasets",
+    "estimate_etas",
+    "fisher",
+    "fit",
+    "hessian",
+    "hvp",
+    "load_fit",
+    "models",
+    "nll",
+    "param",
+    "parameter_names",
+    "plot",
+    "predict",
+    "read_data",
+    "sensitivities",
+    "simulate",
+    "solve",
+    "steady_state",
+    "vary",
+]

@@ -148,6 +148,8 @@ def fit(
             "options": {name: value for name, value in given.items() if value is not None},
             "objects": [name for name, value in given.items() if value is None],
         }
+        if method == "saem" and starts > 1:
+            raise ValueError('method="saem" has one start. Fit again with another `key`, or from other values.')
         search = Search(step_for(optimizer, objective, Box(*objective.coordinates.box())), max_iterations)
         run = Run(objective, search, shown, Checkpoint(checkpoint, objective, settings), settings, arguments)
         if method == "saem" and effect_count(target):

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .._core.autodiff import Positions
 from .._core.status import SolveError, Status
+from .._likelihood.density import is_gaussian
 from .._model.population import effect_count
 from .._population.marginal import Share, default_starts, share
 from .._population.modes import Guess
@@ -76,6 +77,13 @@ class Objective:
         return eqx.filter_eval_shape(
             lambda problem: default_starts(problem.estimator, problem.individual(0)), self.problem
         )
+
+    @property
+    def is_gaussian(self) -> bool:
+        def look(problem: Problem) -> bool:
+            return is_gaussian(problem.individual(0).subject, problem.individual(0).endpoints())
+
+        return eqx.filter_eval_shape(look, self.problem)
 
     def _guesses(self, values: np.ndarray, cold: bool) -> Guess | None:
         count, effects = self.workers.subjects, effect_count(self.problem.target)

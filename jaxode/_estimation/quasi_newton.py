@@ -8,12 +8,13 @@ from .objective import Point
 _LONGEST = 2.0  # step in any coordinate, unless the line search finds that more is needed
 
 
-def _direction(point: Point, curvature: np.ndarray, box: Box) -> np.ndarray:
-    held = box.blocked(point.x, -point.gradient)
+def newton_direction(x: np.ndarray, gradient: np.ndarray, curvature: np.ndarray, box: Box) -> np.ndarray:
+    """In the coordinates that no bound holds."""
+    held = box.blocked(x, -gradient)
     while True:
-        direction = np.zeros_like(point.x)
-        direction[~held] = -np.linalg.solve(curvature[np.ix_(~held, ~held)], point.gradient[~held])
-        newly = box.blocked(point.x, direction) & ~held & (direction != 0)
+        direction = np.zeros_like(x)
+        direction[~held] = -np.linalg.solve(curvature[np.ix_(~held, ~held)], gradient[~held])
+        newly = box.blocked(x, direction) & ~held & (direction != 0)
         if not newly.any():
             return direction
         held |= newly
@@ -62,7 +63,7 @@ def step(evaluate: Evaluate, box: Box, state: State) -> State:
         return state._replace(converged=True)
     matrix = np.eye(len(slope)) * np.max(np.abs(slope)) if curvature is None else curvature
     try:
-        direction = _direction(point, matrix, box)
+        direction = newton_direction(point.x, point.gradient, matrix, box)
     except np.linalg.LinAlgError:
         return State(point, None)
     promised = -0.5 * point.gradient @ direction

@@ -17,7 +17,7 @@ from .search import Ending, Search, random_start
 from .uncertainty import ExactHessian, Uncertainty, differenced_hessian, uncertainty_of
 from .workers import in_threads
 
-_INTERRUPTED = "The search was interrupted; this is the best point so far. Fit `model` again to go on."
+INTERRUPTED = "The search was interrupted; this is the best point so far. Fit `model` again to go on."
 
 
 @dataclasses.dataclass
@@ -130,7 +130,7 @@ class Run:
                 raise
             with self.lock:
                 self.search.watch = lambda _: None
-                self.best = self.best._replace(converged=False, message=_INTERRUPTED)
+                self.best = self.best._replace(converged=False, message=INTERRUPTED)
         fit = self.result(uncertainty)
         assert self.best is not None
         self.checkpoint.keep(lambda: fit, self.best.curvature, now=True)

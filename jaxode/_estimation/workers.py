@@ -52,20 +52,22 @@ def _groups(counts: np.ndarray) -> list[np.ndarray]:
 class Workers:
     """Runs a function on every subject. With `jax.distributed`, each host holds all data and works on its own chunks."""
 
-    def __init__(self, problem: Problem, threads: int | None, devices: Any = None) -> None:
+    def __init__(self, problem: Problem, threads: int | None, devices: Any = None, *, shared: bool = True) -> None:
         self.devices = list(jax.local_devices() if devices is None else devices)
         on_cpu = self.devices[0].platform == "cpu"
         self.threads = threads or max(len(self.devices), core_count() if on_cpu else 1)
-        counts, hosts = np.asarray(problem.data._count), jax.process_count()
+        counts = np.asarray(problem.data._count)
+        host, hosts = (jax.process_index(), jax.process_count()) if shared else (0, 1)
         self.subjects, self._warm = len(counts), set()
         placed = (jax.device_put(problem.data, device) for device in self.devices)
         self._data = list(placed) if len(self.devices) > 1 or devices is not None else [problem.data]
         self.chunks: list[Chunk] = []
         for group in _groups(counts):
-            length, group = int(counts[group[0]]), group[jax.process_index() :: hosts]
+            length, group = int(counts[group[0]]), group[host::hosts]
+            group = group if len(group) else np.array([-1])
             rounds = -(-len(group) // (self.threads * _CHUNK[problem.options.batching]))
             parts = min(len(group), rounds * self.threads)
-            padded = np.append(group, np.full(-len(group) % max(parts, 1), -1)).astype(np.int32)
+            padded = np.append(group, np.full(-len(group) % parts, -1)).astype(np.int32)
             self.chunks += [Chunk(padded[i::parts], length, i % len(self.devices)) for i in range(parts)]
 
     @property

@@ -18,7 +18,7 @@ from .._model.population import Target, effect_count
 from .estimator import Estimator, LikelihoodOptions, settings
 from .joint import Individual
 from .marginal import Share, share
-from .subjects import checked, numbers, over_subjects, prepared, status_of
+from .subjects import batch_of, checked, numbers, over_subjects, prepared, status_of
 
 
 class Problem(NamedTuple):
@@ -26,6 +26,11 @@ class Problem(NamedTuple):
     data: Data
     estimator: Estimator
     options: Options
+    subjects: Array | None = None  # the numbers of those that count, if not all
+
+    @property
+    def numbers(self) -> Array:
+        return numbers(self.data) if self.subjects is None else self.subjects
 
     def individual(self, number: Array, length: int | None = None) -> Individual:
         return Individual(self.target, subject_at(self.data, number, length), self.options)
@@ -43,7 +48,7 @@ def shares(problem: Problem, by: Positions | None = None) -> Share:
     def one(number: Array) -> Share:
         return share(problem.estimator, problem.individual(number), number, by, None)
 
-    return over_subjects(one, problem.options, numbers(problem.data))
+    return over_subjects(one, problem.options, problem.numbers)
 
 
 def _total(values: Array, reports: Report) -> Array:
@@ -69,7 +74,7 @@ def _by_anything(problem: Problem, by: Positions) -> tuple[Array, Array, Report]
         (result, report), gradient = jax.value_and_grad(value, has_aux=True)(point)
         return result, gradient, report.unless(~jnp.all(jnp.isfinite(gradient)), Status.BAD_DERIVATIVE)
 
-    return over_subjects(one, problem.options, numbers(problem.data))
+    return over_subjects(one, problem.options, problem.numbers)
 
 
 def value_and_gradient(problem: Problem, by: Positions) -> tuple[tuple[Array, list[Array]], Report]:
@@ -86,7 +91,9 @@ def total(problem: Problem) -> tuple[Array, Report]:
     return differentiable_scalar(_value, value_and_gradient, problem)
 
 
-def nll(target: Target, data: Data, *, method: str = "focei", **options: Unpack[LikelihoodOptions]) -> Array:
+def nll(
+    target: Target, data: Data, *, method: str = "focei", subjects: Any = None, **options: Unpack[LikelihoodOptions]
+) -> Array:
     """The negative log-likelihood, with all its constants; for a population, the marginal one.
 
     It is a plain JAX function: `jit`, `vmap`, `grad` and `hessian` all apply. With `throw=False` a failure gives
@@ -96,7 +103,10 @@ def nll(target: Target, data: Data, *, method: str = "focei", **options: Unpack[
         target: A model or a population.
         data: The records.
         method: For a population, `"fo"`, `"foce"`, `"focei"`, `"laplace"`, `"quadrature"` or `"importance"`.
+        subjects: A minibatch: the positions in `data.ids` of the subjects to sum over. They may be traced.
         options: The solve options, and `inner_hessian`, `mode_starts`, `nodes`, `samples` and `key`.
     """
     problem = problem_of(target, data, method, options)
-    return checked(*run_patiently(total, problem), data, problem.options)
+    if subjects is not None:
+        problem = problem._replace(subjects=batch_of(subjects, data))
+    return checked(*run_patiently(total, problem), data, problem.options, problem.subjects)

@@ -62,17 +62,26 @@ def describe(evidence: tuple[Report, Any, Any, Any]) -> str:
     return f"Subject {decode_id(ids[failed[0]])}{place}: {Status(int(status)).message}{others}"
 
 
-def evidence_of(reports: Report, data: Data) -> tuple[Report, Array, Array, Array]:
-    return reports, data._ids, data._start, data._records.line
+def evidence_of(reports: Report, data: Data, subjects: Array | None = None) -> tuple[Report, Array, Array, Array]:
+    ids, start = (data._ids, data._start) if subjects is None else (data._ids[subjects], data._start[subjects])
+    return reports, ids, start, data._records.line
 
 
-def checked(result: T, reports: Report, data: Data, options: Options) -> T:
+def checked(result: T, reports: Report, data: Data, options: Options, subjects: Array | None = None) -> T:
     """Raise an error that names the first subject that failed, if the options ask for errors."""
-    return enforce(result, reports.status, describe, evidence_of(reports, data)) if options.throw else result
+    return enforce(result, reports.status, describe, evidence_of(reports, data, subjects)) if options.throw else result
 
 
 def status_of(reports: Report) -> Array:
     return reports.status
+
+
+def batch_of(subjects: Any, data: Data) -> Array:
+    batch, count = jnp.asarray(subjects), data._count.shape[-1]
+    inside = is_traced(subjects) or bool(np.all((np.asarray(subjects) >= 0) & (np.asarray(subjects) < count)))
+    if batch.ndim != 1 or not batch.size or not jnp.issubdtype(batch.dtype, jnp.integer) or not inside:
+        raise ValueError(f"`subjects` must be a vector of positions from 0 to {count - 1}, not {subjects!r}.")
+    return jnp.where(batch < count, batch, -1).astype(jnp.int32)
 
 
 def numbers(data: Data) -> Array:

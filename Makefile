@@ -1,0 +1,36 @@
+# Each target sets up what it needs in .venv. Give PYTHON=... to choose the interpreter.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test conformance lint benchmarks benchmarks-quick
+
+demo: $(VENV)/core.stamp
+	$(BIN)/jaxode fit OneCompartmentOral theophylline --vary ka cl v
+
+test: $(VENV)/test.stamp
+	$(BIN)/pytest -n 2
+
+conformance: $(VENV)/test.stamp
+	$(BIN)/pytest -m conformance -s
+
+lint: $(VENV)/test.stamp $(VENV)/lint.stamp
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/pyright --pythonpath $(BIN)/python
+	$(BIN)/lint-imports
+
+benchmarks: $(VENV)/bench.stamp
+	$(BIN)/python -m benchmarks
+
+benchmarks-quick: $(VENV)/bench.stamp
+	$(BIN)/python -m benchmarks --quick
+
+$(VENV)/core.stamp: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --disable-pip-version-check -e .
+	touch $@
+
+$(VENV)/%.stamp: $(VENV)/core.stamp
+	$(BIN)/pip install --quiet --disable-pip-version-check -e ".[$*]"
+	touch $@

@@ -1,0 +1,83 @@
+"""The model and the data that the command line names."""
+
+import inspect
+import runpy
+import sys
+from pathlib import Path
+from typing import Any
+
+from .. import datasets, models
+from .._estimation.coordinates import coordinates_of, elements_named
+from .._formats.read import read_data
+from .._model.data import Data
+from .._model.model import Model
+from .._model.parameters import parameters
+from .._model.population import Population, Target, vary
+
+
+def ready_made() -> dict[str, Any]:
+    classes = {name: getattr(models, name) for name in models.__all__ if inspect.isclass(getattr(models, name))}
+    return classes | {f"Almquist{m}": lambda m=m: models.almquist(m, start=True) for m in ("M1", "M2", "M3", "M4")}
+
+
+def _from_file(specification: str) -> Any:
+    file, _, name = specification.rpartition(":") if not specification.endswith(".py") else (specification, "", "")
+    if not Path(file).is_file():
+        raise FileNotFoundError(f"There is no file {file!r}. MODEL is `file.py:name`, or a ready-made model.")
+    sys.path.insert(0, str(Path(file).resolve().parent))
+    found = runpy.run_path(file, run_name=Path(file).stem)
+    if name not in found:
+        kinds = Model | Population
+        own = [
+            k
+            for k, v in found.items()
+            if isinstance(v, kinds) or (inspect.isclass(v) and issubclass(v, kinds) and not inspect.isabstract(v))
+        ]
+        raise ValueError(
+            f"Name a model of {file}, as in `{file}:{own[-1] if own else 'name'}`. It defines: {', '.join(own) or 'none'}."
+        )
+    return found[name]
+
+
+def assignments(texts: list[str], option: str, default: float | None = None) -> dict[str, float]:
+    """`name=number` pairs."""
+    values = {}
+    for text in texts:
+        name, has_value, number = text.partition("=")
+        try:
+            values[name] = float(number) if has_value or default is None else default
+        except ValueError:
+            raise ValueError(f"{option} takes name=number, not {text!r}.") from None
+    return values
+
+
+def target_named(specification: str, values: dict[str, float], variances: dict[str, float]) -> Target:
+    known = {name.lower(): model for name, model in ready_made().items()}
+    found = _from_file(specification) if ".py" in specification else known.get(specification.lower())
+    if found is None:
+        raise ValueError(
+            f"There is no model {specification!r}. Write `file.py:name`, or one of: {', '.join(ready_made())}."
+        )
+    target = found if isinstance(found, Model | Population) or not callable(found) else found()
+    if not isinstance(target, Model | Population):
+        raise TypeError(f"{specification} is neither a model nor a population, nor a function that returns one.")
+    if values:
+        coordinates = coordinates_of(target, [leaf.name for leaf in parameters(target)], {})
+        changed = coordinates.values.copy()
+        for name, value in values.items():
+            changed[elements_named(name, coordinates.leaves, coordinates.labels)] = value
+        target = coordinates.target(changed)
+    if variances and not isinstance(target, Model):
+        raise ValueError(f"--vary needs a model, and {specification} is a population already.")
+    return vary(target, **variances) if variances and isinstance(target, Model) else target
+
+
+def data_named(name: str, columns: list[str] | None, **options: Any) -> Data:
+    if name in datasets.__all__ and not Path(name).is_file():
+        return getattr(datasets, name)()
+    if not Path(name).exists():
+        raise FileNotFoundError(f"There is no file {name!r}. DATA is a file, or one of: {', '.join(datasets.__all__)}.")
+    renames = columns and all("=" in each for each in columns)
+    return read_data(
+        name, columns=dict(each.split("=", 1) for each in columns) if columns and renames else columns, **options
+    )

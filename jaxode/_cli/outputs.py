@@ -1,0 +1,99 @@
+"""The folder that `--out` fills: the fit, its tables, and a report."""
+
+import base64
+import html
+import io
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from .. import plot
+from .._core.archive import write_atomically
+from .._core.extras import optional
+from .._estimation.result import Fit
+
+CHECKPOINT = "checkpoint.jaxode"
+_TABLES = {"estimates": "table", "covariance": "covariance", "etas": "etas", "history": "history", "starts": "starts"}
+_RESULTS = ["fit.jaxode", "summary.txt", "report.html", "residuals.csv", *(f"{name}.csv" for name in _TABLES)]
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
+h2 { margin-top: 2.2rem; font-size: 1.15rem } img { max-width: 100% } pre { white-space: pre-wrap }
+table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
+th, td { padding: .2rem .8rem } th { border-bottom: 1px solid #888 } tbody tr:nth-child(even) { background: #f4f4f4 }
+"""
+
+
+def claim(folder: Path, overwrite: bool) -> None:
+    """Make the folder, or refuse it before any work is done."""
+    if folder.exists() and not folder.is_dir():
+        raise FileExistsError(f"{folder} is a file. Give --out a folder.")
+    taken = [name for name in _RESULTS if (folder / name).exists()]
+    if taken and not overwrite:
+        raise FileExistsError(f"{folder} already holds results ({taken[0]}). Give another folder, or --overwrite.")
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def _inert(value: Any) -> Any:
+    """Text that a spreadsheet would run as a formula, or turn into a number or a date, gets a leading apostrophe."""
+    risky = r"\s*[=+\-@]|[\t\r]|\s*\d[\d\s.,:/eE+-]*$"
+    return f"'{value}" if isinstance(value, str) and re.match(risky, value) else value
+
+
+def as_csv(frame: Any, index: bool = True) -> bytes:
+    frame = frame.reset_index(allow_duplicates=True) if index else frame.copy()
+    for number, kind in enumerate(frame.dtypes):
+        if kind.kind not in "fiub":
+            frame.isetitem(number, frame.iloc[:, number].map(_inert))
+    text = frame.rename(columns=_inert).to_csv(index=False, lineterminator="\n")
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
+
+
+def _figures(fit: Fit) -> dict[str, Callable[[], Any]]:
+    figures = {"Goodness of fit": lambda: plot.goodness_of_fit(fit), "Fit against data": lambda: plot.individuals(fit)}
+    if len(fit.shrinkage):
+        figures["Random effects"] = lambda: plot.etas(fit)
+        figures["Visual predictive check"] = lambda: plot.vpc(fit, simulations=200, prediction_corrected=True)
+    if len(fit.starts) > 1:
+        figures["Starts"] = lambda: plot.waterfall(fit)
+    return figures | {"Convergence": lambda: plot.convergence(fit)}
+
+
+def _image(title: str, draw: Callable[[], Any]) -> str:
+    try:
+        optional("matplotlib", "plot", "A figure").use("agg")
+        figure, content = draw(), io.BytesIO()
+    except (ImportError, TypeError) as error:  # no matplotlib, or a distribution that cannot be simulated
+        return f"<p>{html.escape(str(error))}</p>"
+    figure.savefig(content, format="png", dpi=110)
+    sys.modules["matplotlib.pyplot"].close(figure)
+    return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}">'
+
+
+def report(fit: Fit) -> str:
+    """One page that needs no other file."""
+    title = html.escape(f"Fit of {fit.settings['model']}")
+    sections = [f"<h2>{name}</h2>{_image(name, draw)}" for name, draw in _figures(fit).items()]
+    return (
+        f'<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        f'<link rel="icon" href="data:,"><title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>'
+        f"{fit._repr_html_()}<h2>Data</h2><pre>{html.escape(repr(fit.data))}</pre>{''.join(sections)}</body></html>\n"
+    )
+
+
+def write(fit: Fit, folder: Path) -> None:
+    """The fit itself is written first, so that nothing after it can lose it."""
+    fit.save(folder / "fit.jaxode", overwrite=True)
+    for name in [CHECKPOINT, *_RESULTS[1:]]:
+        (folder / name).unlink(missing_ok=True)
+    write_atomically(folder / "summary.txt", f"{fit}\n".encode())
+    for name, attribute in _TABLES.items():
+        if getattr(fit, attribute).size and (name != "starts" or len(fit.starts) > 1):
+            write_atomically(folder / f"{name}.csv", as_csv(getattr(fit, attribute)))
+    try:
+        residuals = fit.residuals(simulations=1000 if len(fit.shrinkage) else 0)
+    except TypeError:  # a distribution that cannot be simulated
+        residuals = fit.residuals(simulations=0)
+    write_atomically(folder / "residuals.csv", as_csv(residuals, index=False))
+    write_atomically(folder / "report.html", report(fit).encode())

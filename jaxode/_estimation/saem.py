@@ -1,0 +1,114 @@
+"""Stochastic approximation EM, for models of any form.
+
+Each iteration draws the random effects by Markov chains, and moves the parameters by one scoring step on the complete
+likelihood, with the gains of SAEM: one while exploring, then falling so as to average. A general model has no
+sufficient statistics, so this is the gradient form of the M step, and its fixed point is the maximum likelihood.
+
+Plain EM crawls where the data pin the effects down. So the complete data are taken to be the effects less their
+first-order dependence on the parameters, `eta - slopes @ theta`: the parameterisation in which least is missing. The
+slopes, the proposals and the scoring matrix come from a Laplace approximation. They set the speed, not the answer.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._core.status import Status
+from .._population.estimator import settings
+from .._population.sampling import Chains, draws_by
+from .checkpoint import Resumed
+from .objective import Objective, Point
+from .quasi_newton import newton_direction
+from .run import Run
+from .search import Ending
+
+_EXPLORING, _AVERAGING, _REFRESH = 100, 200, 5
+_DRAWS = 200  # in each iteration at least, over all subjects
+
+
+def _guide(objective: Objective) -> Objective:
+    """The cheapest objective whose modes are those of the joint density."""
+    method = "focei" if objective.is_gaussian else "laplace"
+    estimator = settings(method, {"mode_starts": objective.mode_starts})[0]
+    guide = Objective(
+        objective.problem._replace(estimator=estimator), objective.coordinates, objective.priors, objective.workers
+    )
+    guide.modes = objective.modes
+    return guide
+
+
+class _Sampler:
+    def __init__(self, guide: Objective, near: Point, seed: list[int]) -> None:
+        self.guide, self.near, self.random = guide, near, np.random.default_rng(seed)
+        self.draws = draws_by(tuple(leaf.position for leaf in guide.coordinates.moving))
+        self.offsets = np.zeros((len(near.scores), -(-_DRAWS // len(near.scores)), near.shares.eta.shape[1]))
+
+    def scores(self, x: np.ndarray) -> np.ndarray | None:
+        """Each subject's score in the coordinates, and last the prior's. None if a solve fails."""
+        guide, coordinates, shares = self.guide, self.guide.coordinates, self.near.shares
+        values, columns = coordinates.decode(x), coordinates.of_moving
+        centre = shares.eta + shares.eta_slopes @ (values - self.near.values)[columns]
+        arrays: list[Any] = [centre[:, None] + self.offsets, centre, shares.covariance]
+        chains = Chains(*arrays, key=self.random.integers(2**32, size=(len(centre), 2), dtype=np.uint32))  # pyright: ignore
+        draws: Any = guide.workers.run(self.draws, guide.problem._replace(target=coordinates.target(values)), chains)
+        if np.any(draws.report.status == Status.STIFF) and guide.problem.options.postponed:
+            guide.problem = guide.problem._replace(options=guide.problem.options.replace(postponed=False))
+            return self.scores(x)
+        if draws.report.status.any():
+            return None
+        self.offsets = draws.eta - centre[:, None]
+        slopes = np.zeros((len(centre) + 1, len(values)))
+        slopes[:-1, columns] = np.mean(draws.by_parameters + draws.by_effects @ shares.eta_slopes, axis=1)
+        slopes[-1] = guide.priors(values)[1]
+        return coordinates.chain(x, slopes)
+
+    def refresh(self, x: np.ndarray) -> None:
+        point = self.guide(x)
+        if np.isfinite(point.value):
+            self.offsets += (
+                self.near.shares.eta
+                + self.near.shares.eta_slopes @ (point.values - self.near.values)[self.guide.coordinates.of_moving]
+                - point.shares.eta
+            )[:, None]
+            self.near = self.guide.best = point
+
+
+def saem(run: Run, resumed: Resumed | None) -> None:
+    objective, box = run.objective, run.box
+    objective.modes = resumed and resumed.etas
+    guide, run.progress.text = _guide(objective), "compiling"
+    x = objective.coordinates.encode(objective.coordinates.values) if resumed is None else resumed.x
+    start = guide(x)
+    if not np.isfinite(start.value):
+        raise guide.failure(start)
+    run.branches.append(guide)
+    sampler, history, steps, safe = _Sampler(guide, start, run.settings["key"]), [], [], x
+    total = min(run.search.max_iterations, _EXPLORING + _AVERAGING)
+    exploring = total * _EXPLORING // (_EXPLORING + _AVERAGING)
+    curvature, spread = np.eye(len(x)), np.zeros((len(x), len(x)))
+    for iteration in range(total):
+        if iteration < 20 or iteration % (_REFRESH if iteration <= exploring else 5 * _REFRESH) == 0:
+            sampler.refresh(x)
+        scores = sampler.scores(x)
+        if scores is None:
+            x = (x + safe) / 2
+            continue
+        # The scores' outer product is the information, plus the sampling noise, which damps the step as it should.
+        spread += (scores.T @ scores - spread) * (1.0 if iteration == 0 else 0.3 if iteration < exploring else 0.05)
+        curvature = spread + np.diag(np.diag(spread) * np.clip(len(x) / len(scores), 0.01, 1) ** 2 + 1e-6)
+        direction = newton_direction(x, scores.sum(axis=0), curvature, box)
+        gain = 0.5 if iteration < exploring else min(0.5, 2 / (iteration - exploring + 1))
+        safe, x = x, box.clip(x + gain * direction / max(1.0, np.max(np.abs(direction))))
+        history.append(np.r_[sampler.near.value, np.max(np.abs(scores.sum(axis=0))), x])
+        steps.append(direction @ np.linalg.cholesky(curvature))
+        run.watch(Ending(sampler.near, False, "The search was cut short.", None, history))
+    run.progress.text, objective.modes = "importance sampling", sampler.near.shares.eta
+    end = objective(x)
+    if not np.isfinite(end.value):
+        raise objective.failure(end)
+    # At a maximum, the steps that were asked for average to nothing, in units of the standard errors.
+    late = np.array(steps[-max(len(steps) // 3, 1) :] or [np.full(len(x), np.inf)])
+    converged = bool(np.max(np.abs(late.mean(axis=0))) < 0.3) and len(late) >= 20
+    message = "Converged." if converged else "The estimates were still drifting. Fit `model` again to go on."
+    run.watch(Ending(end, converged, message, curvature, [*history, np.r_[end.value, np.max(np.abs(end.gradient)), x]]))
+    run.ended[0] = np.r_[end.value, converged, x]

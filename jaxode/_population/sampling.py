@@ -1,0 +1,96 @@
+"""Draws of a subject's random effects given its observations, and the scores that SAEM takes from them."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from .._core.autodiff import Positions
+from .._core.matrices import cholesky, invert_positive, product
+from .._core.status import Report, Status
+from .._core.trees import ravel, select
+from .joint import Effects, Individual, Matrix
+from .marginal import conditional_nll
+from .nll import Problem
+from .subjects import over_subjects
+
+_MOVES = 4  # of each chain in each iteration
+
+
+class Chains(NamedTuple):
+    eta: Float[Array, "chains effects"]
+    centre: Effects  # of the proposals
+    spread: Matrix
+    key: Array  # raw key data
+
+
+class Draws(NamedTuple):
+    """For each chain. The scores are of minus the log of the joint density."""
+
+    eta: Float[Array, "chains effects"]
+    value: Float[Array, " chains"]
+    by_parameters: Float[Array, "chains parameters"]
+    by_effects: Float[Array, "chains effects"]
+    report: Report
+
+
+def _joint(individual: Individual, eta: Effects) -> tuple[Array, Report]:
+    value, report = conditional_nll(individual, eta)
+    return value + individual.prior(eta)[0], report
+
+
+def _metropolis(individual: Individual, chains: Chains, eta: Effects, key: Array) -> Effects:
+    """Independent proposals from a t distribution around the centre, in turn with steps of a random walk."""
+    root, precision, size = cholesky(chains.spread).T, invert_positive(chains.spread)[0], len(eta)
+
+    def surprise(eta: Effects) -> Array:
+        away = eta - chains.centre
+        return (6 + size) / 2 * jnp.log1p(jnp.sum(away * product(away, precision)) / 6)
+
+    def move(state: tuple[Effects, Array], draws: tuple[Array, Array, Array]) -> tuple[tuple[Effects, Array], None]:
+        (eta, value), (number, normal, uniform) = state, draws
+        step, independent = product(normal[:size], root), number % 2 == 1
+        trial = jnp.where(
+            independent, chains.centre + step / jnp.sqrt(jnp.mean(normal[size:] ** 2)), eta + step * 2 / size**0.5
+        )
+        trial = jnp.where(number == 0, eta, trial)  # the first turn only finds the present value
+        found, report = _joint(individual, trial)
+        gain = value - found + jnp.where(independent, surprise(trial) - surprise(eta), 0.0)
+        return select((report.status == 0) & (jnp.log(uniform) < gain), (trial, found), state), None
+
+    keys = jax.random.split(key)
+    draws = (
+        jnp.arange(_MOVES + 1),
+        jax.random.normal(keys[0], (_MOVES + 1, size + 6)),
+        jax.random.uniform(keys[1], (_MOVES + 1,)),
+    )
+    return lax.scan(move, (eta, jnp.full((), jnp.inf)), draws)[0][0]
+
+
+def _draws(individual: Individual, by: Positions, chains: Chains) -> Draws:
+    point, rebuild = ravel(individual, by)
+
+    def one(pair: tuple[Effects, Array]) -> Draws:
+        eta = _metropolis(individual, chains, *pair)
+        (value, report), slopes = jax.value_and_grad(lambda x, eta: _joint(rebuild(x), eta), (0, 1), True)(point, eta)
+        return Draws(
+            eta, value, *slopes, report.unless(~jnp.all(jnp.isfinite(jnp.append(*slopes))), Status.BAD_DERIVATIVE)
+        )
+
+    return lax.map(one, (chains.eta, jax.random.split(jax.random.wrap_key_data(chains.key), len(chains.eta))))
+
+
+@functools.cache
+def draws_by(by: Positions) -> Callable[..., Draws]:
+    @eqx.filter_jit
+    def draws(problem: Problem, length: int, numbers: Array, chains: Chains) -> Draws:
+        return over_subjects(
+            lambda number, own: _draws(problem.individual(number, length), by, own), problem.options, numbers, chains
+        )
+
+    return draws

@@ -1,0 +1,17 @@
+"""Figures, on matplotlib (the extra `plot`). Each function returns a `matplotlib.figure.Figure`."""
+
+from ._curves import convergence, profiles, sensitivities, spectrum, waterfall
+from ._fits import etas, goodness_of_fit, individuals
+from ._predictive import vpc
+
+__all__ = [
+    "convergence",
+    "etas",
+    "goodness_of_fit",
+    "individuals",
+    "profiles",
+    "sensitivities",
+    "spectrum",
+    "vpc",
+    "waterfall",
+]

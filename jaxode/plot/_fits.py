@@ -1,0 +1,86 @@
+"""Figures of a fit against its data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._estimation.result import Fit
+from ._canvas import ACCENT, DATA, GUIDE, MODEL, by_endpoint, panels, points, text
+
+
+def _trend(axis: Any, x: np.ndarray, y: np.ndarray) -> None:
+    """A running mean over neighbouring ranks."""
+    keep = np.isfinite(x) & np.isfinite(y)
+    x, y = x[keep], y[keep]
+    if len(np.unique(x)) >= 5:
+        ranks, at = np.searchsorted(np.sort(x), x, "right") / len(x), np.linspace(0.03, 1, 40)
+        weights = np.exp(-0.5 * ((ranks - at[:, None]) / 0.1) ** 2)
+        axis.plot(weights @ x / weights.sum(axis=1), weights @ y / weights.sum(axis=1), color=ACCENT)
+
+
+def goodness_of_fit(fit: Fit) -> Any:
+    """Observations against PRED and IPRED, and CWRES against time and PRED. Censored values are left out."""
+    table = fit.residuals(simulations=0)
+    groups = by_endpoint(table[table.CENS == 0] if "CENS" in table else table)[:12]
+    pairs = [("PRED", "DV"), *[("IPRED", "DV")] * bool(len(fit.shrinkage)), ("TIME", "CWRES"), ("PRED", "CWRES")]
+    figure, axes = panels(len(pairs) * len(groups), 2 if len(groups) == 1 and len(pairs) == 4 else len(pairs))
+    for axis, (title, rows, x, y) in zip(axes, [(*group, *pair) for group in groups for pair in pairs], strict=True):
+        points(axis, rows[x], rows[y])
+        axis.axline((rows[x].iloc[0],) * 2, slope=1, color=GUIDE, lw=1) if y == "DV" else axis.axhline(
+            0, color=GUIDE, lw=1
+        )
+        _trend(axis, rows[x].to_numpy(), rows[y].to_numpy())
+        axis.set(xlabel=x, ylabel=y, title=title)
+    return figure
+
+
+def individuals(fit: Fit, ids: Sequence[Any] | None = None, *, log: bool = False) -> Any:
+    """Each subject's observations with its own and the typical predictions. By default, the first 16 panels."""
+    table = fit.residuals(simulations=0)
+    if unknown := [each for each in ids or () if each not in set(table.ID)]:
+        raise ValueError(f"No subject with observations has the ID {unknown[0]!r}.")
+    chosen = table if ids is None else table[table.ID.isin(ids)]
+    groups = [(each, *group) for each, rows in chosen.groupby("ID", sort=False) for group in by_endpoint(rows)]
+    groups = groups[:16] if ids is None else groups
+    figure, axes = panels(len(groups), size=(2.7, 2.2) if len(groups) > 4 else (3.6, 3.0))
+    for axis, (each, endpoint, rows) in zip(axes, groups, strict=True):
+        censored, style = (
+            rows.CENS != 0 if "CENS" in rows else np.zeros(len(rows), bool),
+            {"marker": "."} if len(rows) < 4 else {},
+        )
+        if len(fit.shrinkage):
+            axis.plot(rows.TIME, rows.PRED, "--", color=GUIDE, label="typical", **style)
+        axis.plot(rows.TIME, rows.IPRED, color=MODEL, label="individual" if len(fit.shrinkage) else "fitted", **style)
+        axis.plot(rows.TIME[~censored], rows.DV[~censored], "o", color=DATA, ms=3.5, label="observed")
+        axis.plot(rows.TIME[censored], rows.DV[censored], "v", color=ACCENT, ms=4, mfc="none")
+        name = f"ID {text(each)}" if fit.stats["subjects"] > 1 else ""
+        axis.set_title(", ".join(filter(None, [name, endpoint])), fontsize="medium")
+        axis.set_yscale("log" if log else "linear")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+    figure.supxlabel("TIME", fontsize="medium")
+    figure.supylabel("DV", fontsize="medium")
+    return figure
+
+
+def etas(fit: Fit) -> Any:
+    """The subjects' random effects: each against the population's density, and each pair against each other."""
+    names = list(fit.etas.columns)[:10]
+    if not names:
+        raise ValueError("This fit has no random effects.")
+    figure, axes = panels(len(names) ** 2, len(names), (2.3, 2.1) if len(names) > 1 else (4, 3))
+    for number, axis in enumerate(axes):
+        row, column = (names[i] for i in divmod(number, len(names)))
+        if row == column:
+            sd = fit.table.estimate[f"omega[{row.partition('[')[0]}]"] ** 0.5
+            grid = np.linspace(-3.5, 3.5, 101) * sd
+            axis.hist(fit.etas[row], bins="auto" if len(fit.etas) > 30 else 6, density=True, color=MODEL, alpha=0.5)
+            axis.plot(grid, np.exp(-0.5 * (grid / sd) ** 2) / (sd * np.sqrt(2 * np.pi)), color=DATA)
+            axis.set_title(f"shrinkage {fit.shrinkage[row]:.0f} %", fontsize="medium")
+            axis.set(yticks=[], xlabel=text(row))
+        elif names.index(row) > names.index(column):
+            points(axis, fit.etas[column], fit.etas[row])
+            axis.set(xlabel=text(column), ylabel=text(row))
+        else:
+            axis.remove()
+    return figure
