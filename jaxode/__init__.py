@@ -14,7 +14,9 @@ from ._estimation.fit import fit
 from ._estimation.individuals import estimate_etas
 from ._estimation.result import Fit
 from ._estimation.storage import load_fit
-from ._formats.read import read_data
+from ._formats.petab.read import read_petab
+from ._formats.sbml.read import read_sbml
+from ._formats.tables.read import read_data
 from ._model.data import Data
 from ._model.distributions import Laplace, LogNormal, MultivariateNormal, Normal, Poisson, StudentT
 from ._model.events import Dose, Event, Route, Switch, Trigger
@@ -72,6 +74,8 @@ __all__ = [
     "plot",
     "predict",
     "read_data",
+    "read_petab",
+    "read_sbml",
     "sensitivities",
     "simulate",
     "solve",

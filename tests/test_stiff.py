@@ -243,11 +243,11 @@ def test_each_failure_has_its_status_and_its_advice(kind, time, options, status,
 
 
 @given(st.integers(0, 2**32))
-def test_elimination_pivots(seed, solve=jax.jit(dense.solve)):  # noqa: B008
+def test_elimination_pivots(seed):
     random = np.random.default_rng(seed)
     matrix = random.normal(size=(6, 6)) * (1 - np.eye(6)) * 10.0 ** random.integers(-6, 6, size=(6, 1))
     b = matrix @ random.normal(size=6)
-    close(solve(matrix, b), np.linalg.solve(matrix, b), 1e-9)
+    close(jax.jit(dense.solve)(matrix, b), np.linalg.solve(matrix, b), 1e-9)
 
 
 def test_sparse_factors_solve_both_ways_and_report_a_bad_pivot():

@@ -16,6 +16,7 @@ from .._estimation.fit import fit
 from .._estimation.progress import Progress
 from .._estimation.run import INTERRUPTED
 from .._flows.options import FORWARD_TWINS
+from .._formats.petab.read import read_petab
 from .._population.estimator import METHODS
 from .._solvers.choice import NAMED
 from . import inputs, outputs
@@ -45,8 +46,12 @@ def _parser() -> argparse.ArgumentParser:
         epilog=f"example: jaxode fit OneCompartmentOral theophylline --vary ka cl v. Ready-made models: {', '.join(inputs.ready_made())}.",
         allow_abbrev=False,
     )
-    command.add_argument("model", metavar="MODEL", help="file.py:name, or a ready-made model")
-    command.add_argument("data", metavar="DATA", help="a file in NONMEM's layout, or theophylline")
+    command.add_argument(
+        "model", metavar="MODEL", help="file.py:name, a ready-made model, or a PEtab problem's YAML file"
+    )
+    command.add_argument(
+        "data", metavar="DATA", nargs="?", help="a file in NONMEM's layout, or theophylline; none for PEtab"
+    )
     command.add_argument(
         "--out",
         type=Path,
@@ -114,8 +119,19 @@ def _fit(arguments: Any) -> int:
         "progress": not arguments.quiet,
     }
     reading = ("drop", "t0", "carry_forward", "repeated_ids", "decimal", "dayfirst", "encoding", "sheet")
-    target = inputs.target_named(arguments.model, values, variances)
-    data = inputs.data_named(arguments.data, arguments.columns, **{name: getattr(arguments, name) for name in reading})
+    if arguments.model.lower().endswith((".yaml", ".yml")):
+        if arguments.data:
+            raise ValueError("A PEtab problem names its own measurements. Leave DATA out.")
+        problem = read_petab(arguments.model)
+        target, data, options["priors"] = problem.model, problem.data, problem.priors
+    elif arguments.data is None:
+        raise ValueError("DATA is missing. Only a PEtab problem, `problem.yaml`, brings its own.")
+    else:
+        target = inputs.target_named(arguments.model)
+        data = inputs.data_named(
+            arguments.data, arguments.columns, **{name: getattr(arguments, name) for name in reading}
+        )
+    target = inputs.adjusted(target, values, variances)
     if arguments.out:
         outputs.claim(arguments.out, arguments.overwrite)
         options["checkpoint"] = arguments.out / outputs.CHECKPOINT

@@ -8,7 +8,7 @@ from typing import Any
 
 from .. import datasets, models
 from .._estimation.coordinates import coordinates_of, elements_named
-from .._formats.read import read_data
+from .._formats.tables.read import read_data
 from .._model.data import Data
 from .._model.model import Model
 from .._model.parameters import parameters
@@ -51,7 +51,7 @@ def assignments(texts: list[str], option: str, default: float | None = None) -> 
     return values
 
 
-def target_named(specification: str, values: dict[str, float], variances: dict[str, float]) -> Target:
+def target_named(specification: str) -> Target:
     known = {name.lower(): model for name, model in ready_made().items()}
     found = _from_file(specification) if ".py" in specification else known.get(specification.lower())
     if found is None:
@@ -61,6 +61,11 @@ def target_named(specification: str, values: dict[str, float], variances: dict[s
     target = found if isinstance(found, Model | Population) or not callable(found) else found()
     if not isinstance(target, Model | Population):
         raise TypeError(f"{specification} is neither a model nor a population, nor a function that returns one.")
+    return target
+
+
+def adjusted(target: Target, values: dict[str, float], variances: dict[str, float]) -> Target:
+    """With other starting values, and with parameters that vary between subjects."""
     if values:
         coordinates = coordinates_of(target, [leaf.name for leaf in parameters(target)], {})
         changed = coordinates.values.copy()
@@ -68,7 +73,7 @@ def target_named(specification: str, values: dict[str, float], variances: dict[s
             changed[elements_named(name, coordinates.leaves, coordinates.labels)] = value
         target = coordinates.target(changed)
     if variances and not isinstance(target, Model):
-        raise ValueError(f"--vary needs a model, and {specification} is a population already.")
+        raise ValueError("--vary needs a model, and this is a population already.")
     return vary(target, **variances) if variances and isinstance(target, Model) else target
 
 

@@ -15,6 +15,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from .multilinear import Leaves, push_forward
+from .opaque import opaque
 from .trees import focus, frozen, join, ravel
 
 T = TypeVar("T")
@@ -62,6 +63,16 @@ def with_rule(function: Function, rule: Rule, argument: Any) -> tuple[Any, Any]:
 
     call.defjvp(jvp, symbolic_zeros=True)
     return call(*arrays)
+
+
+def _with_lasting_rule(value: Array, rule: Rule, argument: Any) -> Array:
+    """`value`, whose only derivatives come from `rule((argument, value), tangents)`."""
+    arrays, rebuild, _ = _opened(argument)
+    return opaque(
+        lambda value, *arrays: with_rule(lambda pair: (pair[1], None), rule, (rebuild(arrays), value))[0],
+        value,
+        *arrays,
+    )
 
 
 def differentiable(function: Function, pullback: Pullback, argument: Any) -> tuple[Any, Any]:
@@ -157,7 +168,7 @@ def implicit(
         change = jax.jvp(lambda x: residual(root, rebuild(x)), (values,), (list(tangents.values()),))[1]
         return root, -solve(jacobian, change), None
 
-    return with_rule(lambda pair: (pair[1], None), rule, (argument, frozen(root)))[0]
+    return _with_lasting_rule(frozen(root), rule, argument)
 
 
 def size_of(argument: Any, positions: Sequence[int]) -> int:
@@ -166,5 +177,4 @@ def size_of(argument: Any, positions: Sequence[int]) -> int:
 
 def is_moving(tree: Any) -> Array:
     """Whether any leaf of `tree` is being differentiated."""
-    no, yes = jnp.asarray(False), jnp.asarray(True)
-    return with_rule(lambda _: ((), no), lambda *_: ((), (), yes), tree)[1]
+    return _with_lasting_rule(jnp.zeros(()), lambda *_: (jnp.ones(()), jnp.zeros(()), None), tree) > 0

@@ -6,6 +6,10 @@ COLUMNS = 2_000
 CELLS = 100_000_000
 DOSES = 5_000_000  # after ADDL is expanded
 STATES = 100_000
+SBML_BYTES = 200_000_000
+XML_DEPTH = 1_000
+NESTING = 150  # of a formula, with the rules and functions that it uses
+FORMULA_PARTS = 2_000_000
 
 
 def require(what: str, size: float, limit: int, remedy: str) -> None:

@@ -14,6 +14,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array
 from scipy import sparse
 
+from .linear_map import linear_map_p
 from .trees import is_traced
 
 _ELEMENTWISE = """abs acos acosh add add_any asin asinh atan atan2 atanh cbrt clamp convert_element_type copy cos cosh
@@ -91,10 +92,12 @@ def _product(equation: Any, inputs: list[_Value], out: np.ndarray, i: int) -> tu
 def _links(equation: Any, inputs: list[_Value], i: int, outs: list[np.ndarray]) -> list[tuple[Any, Any]] | None:
     """For each result, the pairs of its elements and those of operand `i`; None if there is no rule."""
     name, own = equation.primitive.name, _numbers(inputs[i])
-    if name in _ELEMENTWISE:
+    if name in _ELEMENTWISE or name in _WITHOUT_DERIVATIVE:
         return [(outs[0], own)]
     if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"):
         return [(np.expand_dims(outs[0], equation.params["axes"]), own)]
+    if equation.primitive is linear_map_p:
+        return [(outs[0][equation.params["matrix"].rows], own[equation.params["matrix"].columns])]
     if name == "dot_general":
         return [_product(equation, inputs, outs[0], i)]
     if name.startswith("scatter") and inputs[1].constant:
@@ -105,10 +108,12 @@ def _links(equation: Any, inputs: list[_Value], i: int, outs: list[np.ndarray]) 
     return None
 
 
-def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
+def _apply(equation: Any, inputs: list[_Value], hidden: bool) -> list[_Value]:
     name, shapes = equation.primitive.name, [variable.aval.shape for variable in equation.outvars]
     if name in ("jit", "pjit"):
-        return _follow(equation.params["jaxpr"], inputs)
+        return _follow(equation.params["jaxpr"], inputs, hidden)
+    if name == "custom_jvp_call":  # the rule may know of a dependence that the function hides
+        return _follow(equation.params["call_jaxpr"], inputs, hidden=True)
     if all(value.constant for value in inputs):
         memory: list[Any] = []
 
@@ -119,11 +124,9 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
     outs, sources = [_numbers(_Value(shape)) for shape in shapes], [None] * len(shapes)
     smooth = [jnp.issubdtype(variable.aval.dtype, jnp.inexact) for variable in equation.outvars]
     for i, value in enumerate(inputs):
-        if value.sources is None or name in _WITHOUT_DERIVATIVE or not any(smooth):
+        if value.sources is None or (name in _WITHOUT_DERIVATIVE and not hidden) or not any(smooth):
             continue
         links = _links(equation, inputs, i, outs)
-        if links is None and name == "custom_jvp_call" and all(each.shape == shapes[0] for each in inputs):
-            links = None if _mixes(equation.params["call_jaxpr"]) else [(out, outs[0]) for out in outs]
         if links is None:
             value, links = _Value((), _linked(0, _numbers(value), 1, value)), [(out, 0) for out in outs]
         parts = [_linked(rows, columns, out.size, value) for (rows, columns), out in zip(links, outs, strict=True)]
@@ -131,19 +134,11 @@ def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
     return [_Value(shape, each if ok else None) for shape, each, ok in zip(shapes, sources, smooth, strict=True)]
 
 
-def _mixes(closed: Any) -> bool:
-    """Whether a function with a derivative rule of its own may be anything but elementwise."""
-    plain = (*_ELEMENTWISE, "eq", "ne", "lt", "le", "gt", "ge")
-    return any(
-        _mixes(e.params["jaxpr"]) if e.primitive.name == "jit" else e.primitive.name not in plain for e in closed.eqns
-    )
-
-
 def _known(value: Any) -> _Value:
     return _Value(np.shape(value), None, None if is_traced(value) else lambda: value)
 
 
-def _follow(closed: Any, arguments: list[_Value]) -> list[_Value]:
+def _follow(closed: Any, arguments: list[_Value], hidden: bool = False) -> list[_Value]:
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_known, closed.consts), *arguments], strict=True))
 
@@ -151,7 +146,9 @@ def _follow(closed: Any, arguments: list[_Value]) -> list[_Value]:
         return _known(variable.val) if isinstance(variable, Literal) else values[variable]
 
     for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _apply(equation, list(map(value_of, equation.invars))), strict=True))
+        values.update(
+            zip(equation.outvars, _apply(equation, list(map(value_of, equation.invars)), hidden), strict=True)
+        )
     return list(map(value_of, jaxpr.outvars))
 
 

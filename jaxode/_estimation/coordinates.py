@@ -173,4 +173,5 @@ def coordinates_of(target: Target, fixed: Sequence[str], bounds: Bounds) -> Coor
         whole = free[block.covariances].all() and np.isinf(upper - lower)[block.covariances].all()
         blocks += [block] if whole else []
         scale[block.covariances] = 1.0 if whole else sd[rows] * sd[columns]
-    return Coordinates(target, leaves, labels, values, lower, upper, free, (lower >= 0) & (values > 0), scale, blocks)
+    linear = np.concatenate([leaf.linear() for leaf in leaves]) | (lower < 0) | (values <= 0)
+    return Coordinates(target, leaves, labels, values, lower, upper, free, ~linear, scale, blocks)

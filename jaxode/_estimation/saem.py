@@ -29,7 +29,7 @@ _DRAWS = 200  # in each iteration at least, over all subjects
 def _guide(objective: Objective) -> Objective:
     """The cheapest objective whose modes are those of the joint density."""
     method = "focei" if objective.is_gaussian else "laplace"
-    estimator = settings(method, {"mode_starts": objective.mode_starts})[0]
+    estimator = settings(method, {"mode_starts": objective.mode_starts}, None)[0]
     guide = Objective(
         objective.problem._replace(estimator=estimator), objective.coordinates, objective.priors, objective.workers
     )

@@ -3,42 +3,17 @@
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.trees import frozen, shielded
 from .forward import advance
 from .options import Options
 from .pullback import Adjoint, Retreat, pull
 
 # diffrax would choose this number from `max_steps`, and the cost would grow with it.
 _CHECKPOINTS = 64
-
-
-@eqx.filter_custom_vjp
-def _sealed_step(arguments: tuple[Any, ...], solver: diffrax.AbstractSolver) -> Any:
-    return solver.step(*arguments)
-
-
-@_sealed_step.def_fwd
-def _step_forward(perturbed: Any, arguments: tuple[Any, ...], solver: diffrax.AbstractSolver) -> Any:
-    return solver.step(*arguments), None
-
-
-@_sealed_step.def_bwd
-def _step_back(
-    _: None, cotangents: Any, perturbed: Any, arguments: tuple[Any, ...], solver: diffrax.AbstractSolver
-) -> Any:
-    moving, constant = eqx.partition(
-        arguments, jax.tree.map(lambda p, x: p and eqx.is_inexact_array(x), perturbed, arguments)
-    )
-    results, pullback = jax.vjp(
-        lambda x: eqx.filter(solver.step(*eqx.combine(x, constant)), eqx.is_inexact_array), moving
-    )
-    cotangents = eqx.combine(cotangents, jax.tree.map(jnp.zeros_like, results))
-    unused = ~jnp.any(jnp.array([jnp.any(part != 0) for part in jax.tree.leaves(cotangents)]))
-    return jax.tree.map(lambda x: jnp.where(unused & ~jnp.isfinite(x), 0.0, x), pullback(cotangents)[0])
 
 
 class _Sealed(diffrax.AbstractAdaptiveSolver):
@@ -64,7 +39,10 @@ class _Sealed(diffrax.AbstractAdaptiveSolver):
         return self.solver.func(terms, t0, y0, args)
 
     def step(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any) -> Any:
-        return _sealed_step((terms, t0, t1, y0, args, solver_state, made_jump), self.solver)
+        arguments = terms, t0, t1, y0, args, solver_state, made_jump
+        trial = jax.tree.leaves(self.solver.step(*frozen(arguments))[:2])
+        sound = jnp.all(jnp.array([jnp.all(jnp.abs(part) < jnp.finfo(part.dtype).max ** 0.3) for part in trial]))
+        return self.solver.step(*shielded(sound, arguments))
 
 
 def retreat(way: Retreat, adjoint: Adjoint, options: Options) -> Adjoint:

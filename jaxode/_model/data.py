@@ -95,8 +95,8 @@ class Data(eqx.Module):
         lines = [f"Data: {', '.join(counts)}"]
         if len(records.features.endpoints) > 1:
             lines.append(f"Endpoints by {records.features.endpoint_column}: {_listed(records.features.endpoints)}")
-        if records.covariates:
-            lines.append(f"Covariates: {_listed(_described(name, records.features) for name in records.covariates)}")
+        if names := list(covariate_columns(records)):
+            lines.append(f"Covariates: {_listed(_described(name, records.features) for name in names)}")
         return "\n".join([*lines, *notes_of(self)])
 
 
@@ -141,8 +141,8 @@ def _columns(records: Any) -> dict[str, Any]:
 
 
 def covariate_columns(records: Records) -> dict[str, np.ndarray]:
-    """The covariates on the host, with text as text."""
-    columns = {name: np.asarray(column) for name, column in records.covariates.items()}
+    """The covariates on the host, with text as text. A name that begins with a colon is a reader's own bookkeeping."""
+    columns = {name: np.asarray(column) for name, column in records.covariates.items() if name[:1] != ":"}
     for name, levels in records.features.categories:
         columns[name] = np.array([*levels, None], object)[np.nan_to_num(columns[name], nan=-1).astype(int)]
     return columns

@@ -45,6 +45,39 @@ class Model(eqx.Module):
         """
         return None
 
+    def _lowered(self) -> "Model":
+        """The model that a solve runs, in which what is constant may be worked out already."""
+        return self
+
+
+class Guarded(Model):
+    """A model that keeps discrete states of its own, as one from SBML does. Its state is one vector."""
+
+    @property
+    @abc.abstractmethod
+    def guard_count(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def guards_read_states(self) -> bool:
+        """Whether any depends on more than the time and the discrete states."""
+
+    @abc.abstractmethod
+    def guards(self, t: Array, y: Array) -> Array:
+        """Conditions that are positive, and end the leg as soon as they are not."""
+
+    @abc.abstractmethod
+    def after_roots(self, t: Array, y: Array, fired: Array) -> Array:
+        """The state once the guards that `fired` are answered."""
+
+    @abc.abstractmethod
+    def settled(self, t: Array, y: Array, earlier: Array, fresh: Array, arrived: Array) -> Array:
+        """The state to go on from: at the start, which is `fresh`, and after each leg, which may have `arrived`."""
+
+
+def guard_count(model: Model) -> int:
+    return model.guard_count if isinstance(model, Guarded) else 0
+
 
 class DelayModel(Model):
     """A model whose right-hand side reads past states. A subclass writes `history`, `delays` and `rhs`."""

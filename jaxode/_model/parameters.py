@@ -86,6 +86,12 @@ class Leaf(NamedTuple):
         labels = [f"{self.name}[{','.join(map(str, i))}]" for i in np.ndindex(shape)] if shape else [self.name]
         return list(zip(labels, np.broadcast_to(self.declaration.fixed, shape).ravel().tolist(), strict=True))
 
+    def linear(self) -> np.ndarray:
+        """Whether each element must be estimated on its own scale, even if it is positive."""
+        return np.broadcast_to(
+            self.owner._linear(self.name) if hasattr(self.owner, "_linear") else False, np.size(self.value)
+        )
+
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper bound of each element."""
         lower, upper = self.owner._bounds(self.name) if hasattr(self.owner, "_bounds") else self.declaration[:2]

@@ -89,7 +89,7 @@ def covariate_lookup(values: Mapping[str, Any], features: Features) -> Lookup:
 def individual(target: Target, eta: Float[Array, " effects"], covariates: Lookup) -> Model:
     """The model of one subject."""
     if isinstance(target, Model):
-        return target
+        return target._lowered()
     if not isinstance(target, Population):
         hint = f" Write `{target.__name__}()`." if isinstance(target, type) else ""
         raise TypeError(f"Expected an instance of a `jaxode.Model` or `jaxode.Population`, not {target!r}.{hint}")
@@ -99,7 +99,7 @@ def individual(target: Target, eta: Float[Array, " effects"], covariates: Lookup
     model = target.individual(Lookup(effects, complaint), covariates)
     if not isinstance(model, Model):
         raise TypeError(f"`{type(target).__name__}.individual` must return a `jaxode.Model`, not {model!r}.")
-    return model
+    return model._lowered()
 
 
 class Varied(Population):

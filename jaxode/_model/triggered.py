@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from .._core.trees import is_traced
 from .events import AnyEvent, Trigger
 from .layout import Layout
-from .model import DelayModel, Model, as_events
+from .model import DelayModel, Guarded, Model, as_events
 
 
 class _Triggered(Model):
@@ -58,8 +58,10 @@ def _closed(function: Callable[..., Any], layout: Layout) -> Callable[..., Any]:
 
 def with_triggers(model: Model, events: Sequence[AnyEvent], layout: Layout) -> Model:
     given = [event for event in events if isinstance(event, Trigger)]
-    if given and isinstance(model, DelayModel):
-        raise ValueError("The triggers of a `DelayModel` belong in its own `events` method.")
+    if given and isinstance(eqx.filter_eval_shape(lambda model: model._lowered(), model), DelayModel | Guarded):
+        raise ValueError(
+            "The triggers of a `DelayModel` belong in its `events` method, and an SBML model's in its file."
+        )
     triggers = (Trigger(_closed(t.condition, layout), _closed(t.effect, layout), direction=t.direction) for t in given)
     return _Triggered(model, tuple(triggers)) if given else model
 

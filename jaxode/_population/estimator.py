@@ -88,7 +88,7 @@ def key_data(key: Any) -> Array:
     return jax.random.key_data(key)
 
 
-def settings(method: str, given: LikelihoodOptions) -> tuple[Estimator, Options]:
+def settings(method: str, given: LikelihoodOptions, target: Any) -> tuple[Estimator, Options]:
     """The estimator and the solve options, checked and complete."""
     method = choice("method", method.lower() if isinstance(method, str) else method, METHODS)
     own = LikelihoodOptions.__annotations__.keys() - SolveOptions.__annotations__.keys()
@@ -100,4 +100,4 @@ def settings(method: str, given: LikelihoodOptions) -> tuple[Estimator, Options]
         count("samples", given.get("samples", 1000), 2) if sampled else count("nodes", given.get("nodes", 5)),
         key_data(given.get("key", 0)) if sampled else None,
     )
-    return estimator, resolve({name: value for name, value in given.items() if name not in own})  # pyright: ignore[reportArgumentType]
+    return estimator, resolve({name: value for name, value in given.items() if name not in own}, target)  # pyright: ignore[reportArgumentType]

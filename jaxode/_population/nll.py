@@ -37,7 +37,7 @@ class Problem(NamedTuple):
 
 
 def problem_of(target: Target, data: Data, method: str, options: LikelihoodOptions) -> Problem:
-    return Problem(prepared(target, data), data, *settings(method, options))
+    return Problem(prepared(target, data), data, *settings(method, options, target))
 
 
 def run_patiently(function: Callable[[Problem], tuple[Any, Report]], problem: Problem) -> tuple[Any, Report]:

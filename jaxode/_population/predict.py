@@ -95,7 +95,7 @@ def predict(target: Target, data: Data, *, etas: Any = None, **options: Unpack[S
         etas: Each subject's random effects, such as `fit.etas`. They are zero by default.
         options: The solve options.
     """
-    target, resolved = prepared(target, data), resolve(options)
+    target, resolved = prepared(target, data), resolve(options, target)
     inputs = target, data, effects_table(target, data, etas)
     return checked(
         *patiently(lambda options: _predict((*inputs, options, None)), resolved, inputs, status_of), data, resolved
@@ -130,7 +130,7 @@ def simulate(target: Target, data: Data, key: PRNGKeyArray | int, **options: Unp
 
     Missing values stay missing, unless all are: such data are a design, and each observation row gets a value.
     """
-    resolved, inputs = resolve(options), (prepared(target, data), data, key_data(key))
+    resolved, inputs = resolve(options, target), (prepared(target, data), data, key_data(key))
     values = checked(
         *patiently(lambda options: simulated(*inputs, options), resolved, inputs, status_of), data, resolved
     )

@@ -8,6 +8,7 @@ the Jacobian.
 from typing import Any, ClassVar
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -62,6 +63,11 @@ _DENSE = np.array([
 # fmt: on
 
 
+def _weights(x: Any) -> Any:
+    """Of the stages, in the interpolant at the fraction `x` of the step."""
+    return x * (_SOLUTION + (1 - x) * (_DENSE[0] + x * (_DENSE[1] + x * _DENSE[2])))
+
+
 class _Interpolation(diffrax.AbstractLocalInterpolation):
     t0: Any
     t1: Any
@@ -73,7 +79,7 @@ class _Interpolation(diffrax.AbstractLocalInterpolation):
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         x = (t0 - self.t0) / jnp.where(self.t1 == self.t0, 1.0, self.t1 - self.t0)
-        return add(self.y0, contract(x * (_SOLUTION + (1 - x) * (_DENSE[0] + x * (_DENSE[1] + x * _DENSE[2]))), self.k))
+        return add(self.y0, contract(_weights(x), self.k))
 
 
 class Rodas5P(diffrax.AbstractAdaptiveSolver):
@@ -84,9 +90,12 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
 
     Attributes:
         mass: For `diffeqsolve` only, a constant mass matrix on the flattened state. In jaxode the model gives it.
+        interpolates: Put the interpolant under error control too. A stiff or algebraic state can be exact at the
+            ends of a step and far off between them. jaxode sets this itself where it needs the interpolant.
     """
 
     mass: ArrayLike | None = None
+    interpolates: bool = eqx.field(default=False, static=True)
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = _Interpolation
@@ -131,6 +140,12 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
             return write(k, i, system.solve(jax.tree.map(lambda a, b, c: a + b + drift * (t1 - t0) * c, *parts)))
 
         k = lax.fori_loop(0, 8, stage, buffer(y0, 8))
-        error = jax.tree.map(lambda k: jnp.where(system.regular, k[-1], jnp.inf), k)
+        error = read(k, 7)
+        if self.interpolates:  # the correction that would make the interpolant meet the equation, at one point
+            weights, slopes = jax.jvp(_weights, (0.4,), (1.0,))
+            change = terms.vf_prod(t0 + 0.4 * (t1 - t0), add(y0, contract(weights, k)), args, control)
+            defect = system.solve(jax.tree.map(jnp.subtract, change, system.mass(contract(slopes, k))))
+            error = jax.tree.map(lambda a, b: jnp.where(jnp.abs(a) < jnp.abs(b), b, a), error, defect)
+        error = jax.tree.map(lambda part: jnp.where(system.regular, part, jnp.inf), error)
         dense_info = {"y0": y0, "k": k, "regular": system.regular}
         return add(y0, contract(jnp.asarray(_SOLUTION), k)), error, dense_info, None, diffrax.RESULTS.successful

@@ -13,7 +13,7 @@ from .._core.dependence import dependence, used_positions
 from .._core.trees import focus, read
 from .._model.events import Trigger
 from .._model.layout import Layout
-from .._model.model import DelayModel, Model, as_events, triggers_of
+from .._model.model import DelayModel, Guarded, Model, as_events, triggers_of
 from .._model.population import Target, covariate_lookup, effect_count, individual
 from .._model.records import Records
 
@@ -74,6 +74,8 @@ def dynamic_positions(course: Course) -> tuple[int, ...]:
         timed = [event for event in as_events(model.events()) if not isinstance(event, Trigger)]
         parts = [y, timed, list(model.routes().values()), model.mass()]
         parts += [(trigger.condition(t, y), trigger.effect(t, y)) for trigger in triggers_of(model)]
+        if isinstance(model, Guarded):
+            return model
         if not isinstance(model, DelayModel):
             return parts, model.rhs(t, y)
         delays = jnp.ravel(jnp.asarray(model.delays(t, y)))

@@ -1,5 +1,6 @@
 """All that a sweep needs, and the differentiable parts of one turn: setting out on a leg, and arriving."""
 
+import dataclasses
 from typing import NamedTuple
 
 import equinox as eqx
@@ -17,7 +18,7 @@ from .._flows.past import Past
 from .._flows.rest import ENDLESS, at_rest
 from .._flows.roots import at_root, effects
 from .._model.layout import Layout
-from .._model.model import Model
+from .._model.model import Guarded, Model
 from .._solvers.linear import times
 from .._solvers.sparse import Sparsity
 from .course import Course
@@ -63,7 +64,7 @@ class Plan(eqx.Module):
         return Moment(self.course.at(self.in_force(record)), *read(self.schedule[:3], index))
 
     def leg(self, moment: Moment, position: Position, past: Past | None = None) -> Leg:
-        """From minus infinity, the model's clock stands just before the moment."""
+        """From minus infinity, the model's clock stands just before the moment. After infinity, it is set to it."""
         field = Field(moment.model, position.inflow, self.layout, self.sparsity, past)
         t0, t1, window = position.t, moment.time, moment.window
         if (
@@ -71,6 +72,7 @@ class Plan(eqx.Module):
         ):  # what is about to be cleared need not be solved
             t1 = jnp.where(moment.jump.restart.clears, t0, t1)
         if self.rests:
+            t0 = jnp.where(t0 == jnp.inf, t1, t0)
             before = frozen(jnp.where(jnp.isfinite(t1), t1 - margin(t1), 0.0))
             window = jnp.where(t0 == -jnp.inf, before, jnp.array([-jnp.inf, jnp.inf]) if window is None else window)
             endless, start = is_endless(t0, t1), jnp.where(jnp.isfinite(t0), t0, 0.0)
@@ -130,11 +132,28 @@ def arrive(
             t = leg.time(reach)
             t, state = at_root(leg, t - frozen(jnp.maximum(t - leg.t1, 0.0)), y, fired)
             return Position(
-                jnp.where(position.t == -jnp.inf, position.t, t), effects(leg.field, t, state, fired), position.inflow
+                jnp.where(position.t == -jnp.inf, position.t, t),
+                effects(leg.field, leg.seen(t), state, fired),
+                position.inflow,
             )
 
         after = lax.cond(early, firing, lambda: after)
-    if moment.jump is None and fired is None:
+    if moment.jump is None and fired is None and not isinstance(moment.model, Guarded):
         return after
-    t = select(jnp.isfinite(after.t), after.t, leg.time(reach))
-    return after._replace(y=consistent(leg.with_field(inflow=after.inflow), t, after.y, options))
+    leg, t = leg.with_field(inflow=after.inflow), select(jnp.isfinite(after.t), after.t, leg.time(reach))
+    if isinstance(moment.model, Guarded):
+        earlier = jnp.where(early, after.y, y)
+        after = after._replace(y=moment.model.settled(leg.seen(t), after.y, earlier, jnp.asarray(False), ~early))
+    return after._replace(y=consistent(leg, t, after.y, options))
+
+
+def begun(plan: Plan, options: Options) -> Plan:
+    """With the start settled, for a model that keeps discrete states."""
+    model, position = plan.course.at(0), plan.start
+    if not isinstance(model, Guarded):
+        return plan
+    t = jnp.where(jnp.isfinite(position.t), position.t, 0.0)
+    y = consistent(Leg(Field(model, position.inflow, plan.layout), t, t), t, position.y, options)
+    return dataclasses.replace(
+        plan, start=position._replace(y=model.settled(t, y, y, jnp.asarray(True), jnp.asarray(False)))
+    )

@@ -6,19 +6,20 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.autodiff import is_moving
+from .._core.status import Status, enforce
 from .._core.trees import float_positions, focus
 from .._flows.field import Field
 from .._flows.options import Options
 from .._flows.stiffness import settled
 from .._model.layout import Layout
-from .._model.model import DelayModel, Model, start_of
+from .._model.model import DelayModel, Guarded, Model, start_of, triggers_of
 from .._model.records import Subject
 from .._solvers.linear import sparsity_of
 from .._solvers.rosenbrock import Rodas5P
 from .._solvers.sparse import Sparsity
 from .agenda import Agenda
 from .course import Course
-from .plan import Plan, Position
+from .plan import Plan, Position, begun
 from .schedule import Draft, Restarts, draft_of
 from .trains import periodic_states
 
@@ -32,6 +33,10 @@ def options_for(course: Course, subject: Subject, options: Options) -> Options:
                 f'derivative="{options.derivative}" cannot serve a `DelayModel`. Use "tangent" or "sensitivity".'
             )
         options = options.replace(derivative="tangent") if options.derivative == "auto" else options
+    reads_states = model.guards_read_states if isinstance(model, Guarded) else bool(triggers_of(model))
+    if reads_states or isinstance(model, DelayModel) or options.derivative == "adjoint":
+        solvers = (Rodas5P(interpolates=True) if isinstance(each, Rodas5P) else each for each in options.solvers)
+        options = options.replace(solvers=tuple(solvers))
     return settled(options, needs_stiff=subject.records.features.rests or model.mass() is not None)
 
 
@@ -69,6 +74,8 @@ def plan_of(course: Course, subject: Subject, agenda: Agenda | None, options: Op
             "Give explicit doses over a finite time, and each occasion its own ID."
         )
     y, jumps = layout.flatten(start_of(first, subject.t0), "initial"), draft.schedule.jumps
+    if options.throw and draft.tied is not None:  # this arises only under differentiation, whose statuses nobody sees
+        y = enforce(y, draft.tied, lambda _: Status.TIED_SWITCHES.message, None)
     plan = Plan(
         course,
         draft.schedule,
@@ -82,4 +89,4 @@ def plan_of(course: Course, subject: Subject, agenda: Agenda | None, options: Op
         features.rests,
         features.carry_forward,
     )
-    return plan if draft.table is None else _with_restarts(plan, draft, options)
+    return begun(plan if draft.table is None else _with_restarts(plan, draft, options), options)

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.status import Report, Status, success
-from .._core.trees import frozen
+from .._core.trees import frozen, is_traced
 from .._model.model import as_events
 from .._model.records import Subject
 from .agenda import Agenda, agenda_of, merged
@@ -50,6 +50,7 @@ class Draft(NamedTuple):
     table: Moments | None  # None if nothing restarts
     trains: Trains | None
     report: Report
+    tied: Array | None  # whether a switch that is being differentiated shares its time with another
 
 
 def _sorted(*keys: Array) -> Int[Array, " moments"]:
@@ -79,7 +80,7 @@ def margin(t: Array) -> Array:
 
 
 def _windows(table: Moments, order: Array) -> tuple[Array, Array]:
-    """Each moment's window, and whether a switch that is being differentiated shares its time with another."""
+    """Each moment's window, and `Draft.tied`."""
     time, switch, episode = frozen(table.time)[order], (table.switch * table.active)[order], table.episode[order]
     index = jnp.arange(len(order))
     last = jnp.append(-1, lax.cummax(jnp.where(switch > 0, index, -1))[:-1])
@@ -105,7 +106,7 @@ def draft_of(course: Course, subject: Subject, given: Agenda | None) -> Draft:
     if agenda is not None:
         add_agenda(collection, course, subject, agenda, restarts)
     table: Moments = _joined(collection.groups)
-    report, order, window = success(subject.t0), None, None
+    report, order, window, tied = success(subject.t0), None, None, None
     for later in collection.reports:
         report = report.then(later)
     if len(collection.groups) > 1:
@@ -115,10 +116,10 @@ def draft_of(course: Course, subject: Subject, given: Agenda | None) -> Draft:
         table = table._replace(state=jnp.where(_cancelled(table, order), -1, table.state)) if restarts else table
         if agenda is not None and agenda.switches:
             window, tied = _windows(table, order)
-            report = report.unless(tied, Status.TIED_SWITCHES)
+            report, tied = report.unless(tied, Status.TIED_SWITCHES), tied if is_traced(agenda.rows.moving) else None
     infusions = records.features.infusions or (agenda is not None and agenda.infusions)
     jumps = Jumps(
         table.state, None if agenda is None else table.scale, table.shift, table.inflow if infusions else None
     )
     schedule = Schedule(table.time, None if records.dosing is None and order is None else jumps, window, order)
-    return Draft(schedule, table if restarts else None, _joined(collection.trains), report)
+    return Draft(schedule, table if restarts else None, _joined(collection.trains), report, tied)

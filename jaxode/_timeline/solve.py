@@ -71,6 +71,7 @@ _Problem = tuple[Model, Subject, Agenda | None, Options]
 
 def _trajectory(problem: _Problem) -> tuple[tuple[Any, Any], Outcome]:
     model, subject, agenda, options = problem
+    model = model._lowered()
     course = Course(model)
     layout = course.layout
     ys, outcome = states(course, subject, agenda, options)
@@ -95,7 +96,7 @@ def _problem(model: Model, ts: Any, t0: Any, events: Any, options: SolveOptions)
     if events:
         layout = eqx.filter_eval_shape(lambda model: Course(model).layout, model)
         model, agenda = with_triggers(model, events, layout), agenda_of(events, layout)
-    return model, subject_from(ts, t0, None), agenda, resolve(options)
+    return model, subject_from(ts, t0, None), agenda, resolve(options, model)
 
 
 def _patiently(function: Callable[[_Problem], tuple[Any, Outcome]], problem: _Problem) -> tuple[Any, Outcome]:

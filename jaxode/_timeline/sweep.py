@@ -18,7 +18,7 @@ from .._flows.pullback import Passage
 from .._flows.rest import Rest
 from .._flows.roots import Crossings, conditions, rearmed
 from .._flows.stepping import Lookout, Progress, Tape, march
-from .._model.model import DelayModel, start_of, triggers_of
+from .._model.model import DelayModel, guard_count, start_of, triggers_of
 from .plan import Moment, Plan, Position, arrive, consistent, is_endless
 
 States = Float[Array, "rows n"]
@@ -120,13 +120,12 @@ def _pace_after(leg: Leg, end: Progress, lookout: Lookout, y: Array) -> Pace:
     return pace
 
 
-def _kick(moment: Moment, y: Array, early: Array) -> Array:
-    """A jump has a derivative even if it changes nothing, so it must move the probe."""
-    jump, touched = moment.jump, early
-    if jump is not None:
-        touched = touched | (jnp.arange(len(y)) == jump.state)
-        touched = touched if jump.restart is None else touched | (jump.restart.y != 0)
-    return jnp.where(touched, frozen(magnitude(y)), 0.0)
+def _kick(moment: Moment, before: Array, after: Array, early: Array) -> Array:
+    """A jump moves the probe. So does one that changes nothing, since it still has a derivative."""
+    touched = jnp.abs(after - before) > 1e-3 * jnp.abs(after)
+    if moment.jump is not None:
+        touched |= (jnp.arange(len(after)) == moment.jump.state) & ~early
+    return jnp.where(touched, frozen(magnitude(after)), 0.0)
 
 
 def _remember(plan: Plan, past: Past, moment: Moment, t: Array, fired: Array) -> Past:
@@ -157,14 +156,14 @@ def _turn(plan: Plan, options: Options, cursor: _Cursor, store: _Store, active: 
         leg = leg.with_field(past=past)
     position = arrive(plan, moment, cursor.position, leg, end.y, end.s, fired, options)
     pace = _pace_after(leg, end, lookout, position.y)
-    if moment.jump is not None or triggers_of(moment.model):
-        by_trigger = jnp.asarray(False) if fired is None else jnp.any(fired[: len(triggers_of(moment.model))])
-        kick = _kick(moment, position.y, by_trigger)
-        pace = pace._replace(probe=pace.probe + jnp.where(early & ~by_trigger, 0.0, kick))
+    own = len(triggers_of(moment.model)) + guard_count(moment.model)
+    if moment.jump is not None or own or position.y is not end.y:
+        by_trigger = jnp.asarray(False) if fired is None else jnp.any(fired[:own])
+        pace = pace._replace(probe=pace.probe + _kick(moment, end.y, position.y, early))
         watch = watch and watch._replace(firings=watch.firings + by_trigger)
     if watch is not None and lookout.crossings is not None:
         t = jnp.where(early, jnp.minimum(leg.time(end.s), leg.t1), jnp.where(end.s == 1, leg.t1, leg.time(end.s)))
-        watch = _Watch(lookout.crossings, conditions(*frozen((leg.field, t, end.y))), watch.firings)
+        watch = _Watch(lookout.crossings, conditions(*frozen((leg.field, leg.seen(t), end.y))), watch.firings)
         pace = pace._replace(status=flag(pace.status, watch.firings > options.max_firings, Status.MAX_FIRINGS))
     if past is not None and fired is not None:
         past = _remember(plan, past, moment, position.t, fired)
@@ -180,7 +179,7 @@ def _beginning(plan: Plan, options: Options, traced: bool) -> tuple[_Cursor, _St
     probe = along_probe(lambda model, _: layout.flatten(start_of(model, frozen(t)), "initial"), model, None, None)
     pace = Pace.start(probe, options)._replace(status=plan.report.status)
     past = Past.empty(t, y, len(delays_of(model, layout, t, y))) if isinstance(model, DelayModel) else None
-    count, watch = len(triggers_of(model)) + (2 * len(past.marks.segment) if past else 0), None
+    count, watch = len(triggers_of(model)) + guard_count(model) + (2 * len(past.marks.segment) if past else 0), None
     if count:
         watch = _Watch(
             Crossings(jnp.zeros(count), jnp.zeros(count), jnp.zeros(count, bool)), jnp.full(count, jnp.nan), zero

@@ -2,7 +2,7 @@
 
 from importlib import resources
 
-from .._formats.read import read_data
+from .._formats.tables.read import read_data
 from .._model.data import Data
 
 __all__ = ["theophylline"]

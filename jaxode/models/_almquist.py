@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .._flows.options import choice
-from .._formats.read import read_data
+from .._formats.tables.read import read_data
 from .._model.data import Data
 from .._model.distributions import Normal
 from .._model.events import Dose

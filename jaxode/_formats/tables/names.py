@@ -1,5 +1,6 @@
 """What the columns of a table are called, and what they mean."""
 
+import dataclasses
 import difflib
 import re
 from collections.abc import Mapping, Sequence
@@ -26,12 +27,13 @@ RESERVED: dict[str, tuple[str, ...]] = {
     "LIMIT": (),
     "DATE": ("DAT1", "DAT2", "DAT3"),
 }
+_INVISIBLE = r"[\u200b-\u200d\u2060\ufeff]"
 _KNOWN = {*RESERVED, *(alias for aliases in RESERVED.values() for alias in aliases)}
 
 
 def plain(name: Any) -> str:
     """A name without case, stray blanks or a unit in brackets."""
-    text = re.sub(r"[\u200b-\u200d\u2060\ufeff]", "", str(name)).strip().strip("\"'").strip()
+    text = re.sub(_INVISIBLE, "", str(name)).strip().strip("\"'").strip()
     text = re.sub(r"[\s-]+", "_", text).upper()
     without_unit = re.sub(r"_?[(\[].*[)\]]$", "", text)
     return without_unit if without_unit in _KNOWN else text
@@ -39,7 +41,7 @@ def plain(name: Any) -> str:
 
 def header_names(cells: Sequence[Any]) -> list[str]:
     """The names in a header, whose first may carry the mark that makes NONMEM skip the line."""
-    names = [" ".join(str(cell).split()) for cell in cells]
+    names = [" ".join(re.sub(_INVISIBLE, "", str(cell)).split()) for cell in cells]
     if names and (bare := re.sub(r"^(?:[#@]\s*|C(?=ID$))", "", names[0])):
         names[0] = bare
     return names
@@ -63,11 +65,26 @@ def renamed(names: list[str], columns: Mapping[str, str]) -> tuple[list[str], li
     return result, absent
 
 
-def header_score(cells: Sequence[Any], columns: Columns) -> int:
-    """How many reserved columns these cells would name."""
-    names = header_names(cells)
-    names = renamed(names, columns)[0] if isinstance(columns, Mapping) else names
-    return len({plain(name) for name in names} & _KNOWN)
+@dataclasses.dataclass(frozen=True)
+class Heading:
+    """What is known of a table's columns before it is read."""
+
+    listed: list[str] | None = None  # all their names, in place of a header
+    renames: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    known: frozenset[str] = frozenset(_KNOWN)  # names by which a header is recognised
+    formal: bool = False  # whether names are identifiers, in which case matters, and rows may stop short
+
+    @classmethod
+    def of(cls, columns: Columns) -> "Heading":
+        if columns is None or isinstance(columns, Mapping):
+            return cls(renames=columns or {})
+        return cls(
+            [str(name or "") for name in (columns.replace(",", " ").split() if isinstance(columns, str) else columns)]
+        )
+
+    def score(self, cells: Sequence[Any]) -> int:
+        """How many known columns these cells would name."""
+        return len({plain(name) for name in renamed(header_names(cells), self.renames)[0]} & self.known)
 
 
 def roles(names: Sequence[str]) -> dict[str, str]:

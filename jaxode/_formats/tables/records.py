@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._model.data import Data, assemble, counted
-from .._model.records import Features, Records
+from ..._model.data import Data, assemble, counted
+from ..._model.records import Features, Records
 from .cells import Cells
 from .clock import times
 from .covariates import covariates_of

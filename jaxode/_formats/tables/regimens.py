@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._core import limits
-from .._model.records import Dosing, Records
+from ..._core import limits
+from ..._model.records import Dosing, Records
 from .cells import Cells
 from .clock import hours
 

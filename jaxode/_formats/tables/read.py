@@ -4,9 +4,9 @@ import gc
 from collections.abc import Sequence
 from typing import Any, Literal
 
-from .._flows.options import choice
-from .._model.data import Data
-from .names import Columns
+from ..._flows.options import choice
+from ..._model.data import Data
+from .names import Columns, Heading
 
 
 def read_data(
@@ -38,14 +38,14 @@ def read_data(
         sheet: The sheet of a workbook, where several hold records.
     """
     from .records import data_of
-    from .table import read_table
+    from .sources import read_table
 
     if repeated_ids is not None:
         choice("repeated_ids", repeated_ids, ("merge", "separate"))
     collecting = gc.isenabled()
     gc.disable()  # each row is a new list, and looking for cycles among them would take most of the time
     try:
-        table = read_table(source, columns, encoding, sheet)
+        table = read_table(source, Heading.of(columns), encoding, sheet)
     finally:
         if collecting:
             gc.enable()

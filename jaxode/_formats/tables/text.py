@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from .._core import limits
+from ..._core import limits
 
 DELIMITERS = (",", ";", "\t", "|", " ")  # the last stands for any run of blanks
 Row = tuple[int, list[str]]  # a line number and its cells

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._model.data import counted
-from .._model.records import Censoring
+from ..._model.data import counted
+from ..._model.records import Censoring
 from .cells import Cells
 from .names import plain
 

@@ -1,0 +1,1 @@
+"""PEtab problems, as a population without random effects and its data."""

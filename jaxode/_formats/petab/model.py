@@ -1,0 +1,113 @@
+"""A PEtab problem's model: a population without random effects, whose subjects are the experiments."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PRNGKeyArray
+
+from ..._core.trees import frozen, read
+from ..._model.distributions import Distribution, Gaussian, Moments
+from ..._model.population import Population
+from ..sbml.network import Running
+from .design import MEASUREMENT, PERIOD, Design, Lookup
+from .parameters import SCALES
+
+
+class _Noise(Distribution):
+    """Around `mean`, or on the log scale around its logarithm. Each measurement has its own kind."""
+
+    mean: Array
+    scale: Array
+    logarithmic: Array
+    laplace: Array
+
+    def moments(self, value: ArrayLike) -> Moments:
+        logs = [jnp.log(jnp.where(self.logarithmic > 0, x, 1.0)) for x in (value, self.mean)]
+        return Moments(jnp.where(self.logarithmic > 0, logs[0] - logs[1], value - self.mean), self.scale**2, -logs[0])
+
+    def log_prob(self, value: ArrayLike) -> Array:
+        moments = self.moments(value)
+        laplace = moments.log_jacobian - jnp.abs(moments.residual / self.scale) - jnp.log(2 * jnp.abs(self.scale))
+        return jnp.where(self.laplace > 0, laplace, moments.log_prob())
+
+    def sample(self, key: PRNGKeyArray) -> Array:
+        noise = self.scale * jnp.where(self.laplace > 0, jax.random.laplace(key), jax.random.normal(key))
+        return jnp.where(self.logarithmic > 0, self.mean * jnp.exp(noise), self.mean + noise)
+
+
+class _NormalNoise(_Noise, Gaussian):
+    """For a problem without Laplace noise, which has residuals and a Fisher information."""
+
+
+class _Experiment(Running):
+    """The model at one record."""
+
+    overrides: Array
+    observable: Array
+    begins: Array  # the time of the period that this record begins; NaN if it begins none
+    design: Design = eqx.field(static=True)
+
+    def observe(self, t: Array, y: Array) -> _Noise:
+        outputs, kinds = self.design.outputs, list(self.design.observables.values())
+        mine = jnp.arange(len(kinds)) == self.observable
+        arguments = jnp.concatenate([self.network.arguments(t, y), self.overrides])
+        values = outputs(arguments, outputs.constants(self.inputs), jnp.concatenate([mine, mine])).reshape(2, -1)
+        traits = np.array([[SCALES[kind.scale] for kind in kinds], [kind.laplace for kind in kinds]], float)
+        mean, scale, factor, laplace = jnp.sum(jnp.where(mine[None], jnp.concatenate([values, traits]), 0.0), axis=1)
+        factor, laplace = frozen((factor, laplace))
+        return (_Noise if traits[1].any() else _NormalNoise)(
+            mean, scale * jnp.where(factor > 0, factor, 1.0), factor, laplace
+        )
+
+    def settled(self, t: Array, y: Array, earlier: Array, fresh: Array, arrived: Array) -> Array:
+        """A period's changes come before the events of the same time."""
+        changes, begins = self.design.changes, arrived & ~jnp.isnan(self.begins)
+        if changes is not None:
+            values = changes(
+                self.network.arguments(t, y), changes.constants(self.inputs), jnp.full(changes.size, begins)
+            )
+            y = jnp.where(begins & np.isin(np.arange(len(y)), self.design.spread.rows), self.design.spread(values), y)
+        waits = ~arrived & ~fresh & (frozen(t) >= self.begins - 1e-9 * jnp.abs(self.begins))
+        return jnp.where(waits, y, super().settled(t, y, earlier, fresh | begins, arrived))
+
+
+def _looked_up(lookup: Lookup, values: Array, row: Array) -> Array:
+    return lookup.program(values).at[read(jnp.asarray(lookup.index), row)].get(mode="promise_in_bounds")
+
+
+class PEtabModel(Population):
+    """`values` holds the estimated parameters on the natural scale. Tables name its elements by their ids."""
+
+    values: Array
+    _design: Design = eqx.field(static=True)
+
+    _solve_options: ClassVar[dict[str, Any]] = {"solver": "rodas5p", "rtol": 1e-7, "atol": 1e-12}
+
+    def individual(self, eta: Mapping[str, Array], cov: Mapping[str, Array]) -> _Experiment:
+        design, period, measurement = self._design, cov[PERIOD].astype(jnp.int32), cov[MEASUREMENT].astype(jnp.int32)
+        inputs, row = (
+            jnp.concatenate([self.values, _looked_up(design.periods, self.values, period)]),
+            jnp.maximum(measurement, 0),
+        )
+        return _Experiment(
+            inputs,
+            design.network.rates.constants(inputs),
+            design.network,
+            _looked_up(design.overrides, self.values, row),
+            read(jnp.asarray(design.observable_numbers), row),
+            jnp.where(measurement == -1, read(jnp.asarray(design.period_times), period), jnp.nan),
+            design,
+        )
+
+    def _elements(self, path: str) -> list[tuple[str, bool]]:
+        return [(each.name, each.lower == each.upper) for each in self._design.parameters]
+
+    def _bounds(self, path: str) -> tuple[Any, Any]:
+        return [each.lower for each in self._design.parameters], [each.upper for each in self._design.parameters]
+
+    def _linear(self, path: str) -> Any:
+        return [each.scale == "lin" and each.lower <= 0 for each in self._design.parameters]

@@ -1,0 +1,84 @@
+"""What `read_petab` returns."""
+
+import dataclasses
+from typing import Any, Unpack
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from ..._flows.options import SolveOptions
+from ..._model.data import Data
+from ..._population.nll import nll
+from .model import PEtabModel
+from .parameters import SCALES, Parameter
+
+
+@eqx.filter_jit
+def _natural(x: Array, factors: Array) -> Array:
+    return jnp.where(factors > 0, jnp.exp(factors * x), x)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PEtabProblem:
+    """A PEtab problem. A vector `x` holds the estimated parameters on their estimation scales.
+
+    Attributes:
+        model: For `fit`, `predict`, `fisher` and the rest, at the nominal values. Its parameters are on the natural scale.
+        data: The measurements, with one subject for each experiment.
+    """
+
+    model: PEtabModel
+    data: Data
+
+    @property
+    def _parameters(self) -> list[Parameter]:
+        return self.model._design.parameters
+
+    def _scaled(self, values: Any) -> np.ndarray:
+        factors, values = np.array([SCALES[each.scale] for each in self._parameters]), np.array(values, float)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(factors > 0, np.log(values) / factors, values)
+
+    @property
+    def parameter_ids(self) -> list[str]:
+        return [each.name for each in self._parameters]
+
+    @property
+    def nominal(self) -> np.ndarray:
+        """`x` at the nominal values. Where the table has none, it is a value within the bounds."""
+        return self._scaled([each.nominal for each in self._parameters])
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the upper bounds of `x`."""
+        return self._scaled([p.lower for p in self._parameters]), self._scaled([p.upper for p in self._parameters])
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """The objective's priors by id, for `fit(problem.model, problem.data, priors=problem.priors)`."""
+        return {each.name: each.prior for each in self._parameters if each.prior}
+
+    def model_at(self, x: ArrayLike) -> PEtabModel:
+        x, factors = jnp.asarray(x, float), np.array([SCALES[each.scale] for each in self._parameters])
+        if x.shape != factors.shape:
+            raise ValueError(f"`x` has shape {x.shape}, but the problem has {len(factors)} estimated parameters.")
+        return PEtabModel(_natural(x, factors), self.model._design)  # pyright: ignore[reportArgumentType]
+
+    def nll(self, x: ArrayLike, **options: Unpack[SolveOptions]) -> Array:
+        """The negative log-likelihood, without priors; a JAX function, like `jaxode.nll`."""
+        return nll(self.model_at(x), self.data, **options)
+
+    def log_prior(self, x: ArrayLike) -> Array:
+        values = self.model_at(x).values
+        return sum((p.prior.log_prob(values[i]) for i, p in enumerate(self._parameters) if p.prior), jnp.zeros(()))
+
+    def __repr__(self) -> str:
+        counts = (
+            len(self._parameters),
+            len(self.model._design.network.equations.states),
+            len(self.data.ids),
+            len(self.data.time),
+        )
+        return "PEtab problem: {} estimated parameters, {} states, {} experiments, {} measurements".format(*counts)

@@ -1,0 +1,33 @@
+"""`read_petab`. What it needs is imported on use."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..._model.parameters import as_float
+
+if TYPE_CHECKING:
+    from .problem import PEtabProblem
+
+
+def read_petab(path: str | os.PathLike[str]) -> "PEtabProblem":
+    """Read a problem in PEtab version 1 or 2 from its YAML file. This needs the extra `petab`.
+
+    The result has `model`, `data`, `parameter_ids`, `nominal`, `bounds`, `priors`, `nll(x)`, `log_prior(x)` and
+    `model_at(x)`, where `x` is on the estimation scale.
+    """
+    from ..sbml.description import describe
+    from .design import Design
+    from .experiments import tables_of
+    from .files import files_of
+    from .model import PEtabModel
+    from .parameters import parameters_of
+    from .problem import PEtabProblem
+
+    files = files_of(Path(path).expanduser())
+    description, tables, parameters = describe(files.model), tables_of(files), parameters_of(files)
+    try:
+        design = Design(description, tables, parameters, files.version)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return PEtabProblem(PEtabModel(as_float([each.nominal for each in design.parameters]), design), design.data())

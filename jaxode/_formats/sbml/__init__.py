@@ -1,0 +1,1 @@
+"""SBML models. libsbml reads the file; its mathematics becomes expressions, and those become array programs."""

@@ -1,0 +1,147 @@
+"""Mathematical expressions as a graph in which equal parts are one object. Truth values are the numbers 0 and 1."""
+
+import functools
+import math
+import operator
+import weakref
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax.numpy as jnp
+from jax.scipy.special import gammaln
+
+from ..._core import limits
+
+RELATIONS = {
+    "lt": operator.lt,
+    "le": operator.le,
+    "gt": operator.gt,
+    "ge": operator.ge,
+    "eq": operator.eq,
+    "ne": operator.ne,
+}
+_PLAIN = "abs exp log floor ceil sign sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh".split()  # noqa: SIM905
+
+# Beside these, an expression is a "number", a "symbol", or "if" with a condition and two branches.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(jnp, name) for name in _PLAIN},
+    **RELATIONS,
+    "add": lambda *terms: functools.reduce(operator.add, terms),
+    "mul": lambda *factors: functools.reduce(operator.mul, factors),
+    "div": operator.truediv,
+    "pow": jnp.power,
+    "min": lambda *values: functools.reduce(jnp.minimum, values),
+    "max": lambda *values: functools.reduce(jnp.maximum, values),
+    "and": lambda *values: functools.reduce(operator.and_, (value != 0 for value in values)),
+    "or": lambda *values: functools.reduce(operator.or_, (value != 0 for value in values)),
+    "xor": lambda *values: functools.reduce(operator.xor, (value != 0 for value in values)),
+    "not": lambda value: value == 0,
+    "trunc": jnp.trunc,
+    "factorial": lambda value: jnp.where(
+        value % 1 == 0, jnp.round(jnp.exp(gammaln(value + 1))), jnp.exp(gammaln(value + 1))
+    ),
+}
+LOGICAL = (*RELATIONS, "and", "or", "xor", "not")
+
+
+class Expression:
+    __slots__ = ("__weakref__", "arguments", "depth", "operation", "symbols", "value")
+    _known: "weakref.WeakValueDictionary[Any, Expression]" = weakref.WeakValueDictionary()
+
+    operation: str
+    arguments: tuple["Expression", ...]
+    value: Any  # of a number, or the name of a symbol
+    symbols: frozenset[str]
+    depth: int
+
+    def __new__(cls, operation: str, *arguments: "Expression", value: Any = None) -> "Expression":
+        key = operation, tuple(map(id, arguments)), repr(value)
+        if (known := cls._known.get(key)) is not None:
+            return known
+        self = cls._known[key] = super().__new__(cls)
+        self.operation, self.arguments, self.value = operation, arguments, value
+        self.symbols = (
+            frozenset([value]) if operation == "symbol" else frozenset().union(*(a.symbols for a in arguments))
+        )
+        self.depth = 1 + max((argument.depth for argument in arguments), default=0)
+        limits.require("levels in a formula", self.depth, limits.NESTING, "Simplify it, or the rules that it uses.")
+        limits.require("parts of formulas", len(cls._known), limits.FORMULA_PARTS, "Simplify the function definitions.")
+        return self
+
+    def __add__(self, other: "Expression") -> "Expression":
+        return total([self, other])
+
+    def __sub__(self, other: "Expression") -> "Expression":
+        return total([self, number(-1) * other])
+
+    def __mul__(self, other: "Expression") -> "Expression":
+        return product([self, other])
+
+    def __truediv__(self, other: "Expression") -> "Expression":
+        return self if other is ONE else Expression("div", self, other)
+
+    def __pow__(self, other: "Expression") -> "Expression":
+        return self if other is ONE else Expression("pow", self, other)
+
+
+def number(value: float) -> Expression:
+    return Expression("number", value=float(value) + 0.0)
+
+
+def symbol(name: str) -> Expression:
+    return Expression("symbol", value=name)
+
+
+ZERO, ONE, NAN, TIME = number(0), number(1), number(math.nan), symbol(":time")
+
+
+def _joined(operation: str, parts: Iterable[Expression], neutral: Expression) -> Expression:
+    kept = [part for part in parts if part is not neutral]
+    return neutral if not kept else kept[0] if len(kept) == 1 else Expression(operation, *kept)
+
+
+def total(terms: Iterable[Expression]) -> Expression:
+    return _joined("add", terms, ZERO)
+
+
+def product(factors: Iterable[Expression]) -> Expression:
+    return _joined("mul", factors, ONE)
+
+
+def choose(condition: Expression, then: Expression, otherwise: Expression) -> Expression:
+    if condition.operation == "number":
+        return then if condition.value else otherwise
+    return Expression("if", truth(condition), then, otherwise)
+
+
+def truth(value: Expression) -> Expression:
+    return value if value.operation in (*LOGICAL, "number") else Expression("ne", value, ZERO)
+
+
+def rewriting(rule: Callable[[Expression], Expression]) -> Callable[[Expression], Expression]:
+    """A function that applies `rule` to each part of an expression, innermost first, and remembers its results."""
+    done: dict[Expression, Expression] = {}
+
+    def rewrite(part: Expression) -> Expression:
+        if part not in done:
+            done[part] = rule(Expression(part.operation, *map(rewrite, part.arguments), value=part.value))
+        return done[part]
+
+    return rewrite
+
+
+def substituting(values: Callable[[str], Expression]) -> Callable[[Expression], Expression]:
+    return rewriting(lambda part: values(part.value) if part.operation == "symbol" else part)
+
+
+def function(name: str, *arguments: Expression) -> Expression:
+    """A function by its usual name, including those that are written in terms of others."""
+    reciprocal = {"sec": "cos", "csc": "sin", "cot": "tan", "sech": "cosh", "csch": "sinh", "coth": "tanh"}
+    name = "a" + name[3:] if name.startswith("arc") else name
+    if name in reciprocal:
+        return ONE / Expression(reciprocal[name], *arguments)
+    if name[0] == "a" and name[1:] in reciprocal:
+        return Expression("a" + reciprocal[name[1:]], ONE / arguments[0])
+    if name not in OPERATIONS:
+        raise ValueError(f"jaxode cannot represent the function `{name}`.")
+    return Expression(name, *(map(truth, arguments) if name in ("and", "or", "xor", "not") else arguments))

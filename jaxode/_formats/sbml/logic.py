@@ -1,0 +1,206 @@
+"""The discrete part of an SBML model: comparisons that change in time, and events with their queue.
+
+Each comparison of things that move has a sign, -1, 0 or 1, which is a state. Formulas read that sign, so they are
+smooth between roots. A guard ends the leg when the comparison touches zero, and again when it leaves. After that, and
+after any other jump, `Logic.settled` executes the events that are due. All of it lives in the state vector, so the
+timeline, the tape and the derivatives need to know nothing of it.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from ..._core.linear_map import LinearMap
+from ..._core.trees import frozen, select
+from .equations import Equations
+from .expressions import RELATIONS, TIME, ZERO, Expression, function, rewriting, symbol, total
+from .program import Program
+
+_DELAYED_SLOTS, _SLOTS = 16, 3  # how often one event may be pending
+
+
+class Signs:
+    """Rewrites comparisons to read signs, and collects the differences whose signs those are."""
+
+    def __init__(self, moving: set[str]) -> None:
+        self.differences: dict[tuple[Expression, ...], int] = {}
+        self._moving, self.rewrite = {*moving, TIME.value}, rewriting(self._rule)
+
+    def _rule(self, part: Expression) -> Expression:
+        if part.operation not in RELATIONS or self._moving.isdisjoint(part.symbols):
+            return part
+        number = self.differences.setdefault(part.arguments, len(self.differences))
+        return Expression(part.operation, symbol(f":sign:{number}"), ZERO)
+
+
+class Queue(NamedTuple):
+    """The pending executions: for each slot and event, whether there is one and when; and their values."""
+
+    taken: Array
+    time: Array
+    values: Array
+
+
+class Discrete(NamedTuple):
+    y: Array  # the model's own states
+    signs: Array
+    offsets: Array  # what rounding left of each difference at its last root
+    triggered: Array
+    horizon: Array  # executions up to this time are due
+    queue: Queue
+
+
+class Logic:
+    def __init__(self, equations: Equations, signs: Signs, inputs: Sequence[str]) -> None:
+        """`signs` must have seen the model's derivatives already."""
+        events, now = equations.description.events, equations.now
+        triggers = [signs.rewrite(now(event.trigger)) for event in events]
+        self.count, self.comparisons = len(events), len(signs.differences)
+        self.variables = [*equations.states, *(f":sign:{i}" for i in range(self.comparisons)), TIME.value]
+        self.delayed = any(event.delay is not None for event in events)
+        self._slots = _DELAYED_SLOTS if self.delayed else _SLOTS
+        owners = [(number, name) for number, event in enumerate(events) for name in event.assignments]
+        updates = []
+        for number, event in enumerate(events):
+            values = {name: symbol(f":value:{owners.index((number, name))}") for name in event.assignments}
+            updates += [(number, *pair) for pair in equations.assigned(values, keep_concentrations=False).items()]
+        sides = list(signs.differences)
+        self._depth = 1 + sum(
+            any(name.startswith(":sign:") for side in pair for name in side.symbols) for pair in sides
+        )
+        self._programs = {
+            "differences": [a - b for a, b in sides]
+            + [total(function("abs", side) for side in pair) for pair in sides],
+            "triggers": triggers,
+            "times": [TIME + now(event.delay or ZERO) for event in events],
+            "priorities": [now(event.priority or ZERO) for event in events],
+            "values": [now(events[number].assignments[name]) for number, name in owners],
+        }
+        self._compiled = {name: Program(formulas, self.variables, inputs) for name, formulas in self._programs.items()}
+        extended = [*self.variables, *(f":value:{i}" for i in range(len(owners)))]
+        self._compiled["updates"] = Program([value for *_, value in updates], extended, inputs)
+        self._owner, self._updater = (np.array([each[0] for each in rows], int) for rows in (owners, updates))
+        rows = [{i: 1.0 for i, update in enumerate(updates) if update[1] == state} for state in equations.states]
+        self._targets, self._events = LinearMap.of(rows, len(updates)), events
+        sizes = [len(equations.states), self.comparisons, self.comparisons, self.count]
+        self._sizes = sizes + (
+            [1, *(self._slots * n for n in (self.count, self.count, len(owners)))] if self.delayed else []
+        )
+        self.size = sum(self._sizes)
+
+    def opened(self, vector: Array) -> Discrete:
+        y, signs, offsets, triggered, *rest = jnp.split(vector, np.cumsum(self._sizes)[:-1])
+        widths = self.count, self.count, len(self._owner)
+        if not self.delayed:
+            rest = [jnp.zeros(1), *(jnp.zeros(self._slots * width) for width in widths)]
+        taken, time, values = (part.reshape(self._slots, width) for part, width in zip(rest[1:], widths, strict=True))
+        return Discrete(
+            y, jnp.round(signs), frozen(offsets), triggered > 0.5, frozen(rest[0][0]), Queue(taken > 0.5, time, values)
+        )
+
+    def closed(self, state: Discrete) -> Array:
+        parts = [*state[:4], *([state.horizon, *state.queue] if self.delayed else [])]
+        return jnp.concatenate([jnp.ravel(part).astype(float) for part in parts])
+
+    def initial(self, y: Array) -> Array:
+        state = self.opened(jnp.pad(y, (0, self.size - len(y))))
+        return self.closed(state._replace(triggered=jnp.array([event.initially for event in self._events], bool)))
+
+    def arguments(self, t: Array, state: Discrete) -> Array:
+        """The vector of `variables`."""
+        return jnp.concatenate([state.y, state.signs, jnp.reshape(t, 1)])
+
+    def _evaluate(self, name: str, inputs: Array, arguments: Array, used: Array | None = None) -> Array:
+        return self._compiled[name](arguments, self._compiled[name].constants(inputs), used)
+
+    def _differences(self, inputs: Array, t: Array, state: Discrete) -> list[Array]:
+        """Each comparison's difference, and the size of what it compares."""
+        return jnp.split(self._evaluate("differences", inputs, self.arguments(t, state)), 2)
+
+    def guards(self, inputs: Array, t: Array, vector: Array) -> Array:
+        """One for each comparison, then one for the queue. Each is positive until something must happen."""
+        state = self.opened(vector)
+        difference, size = self._differences(inputs, t, state)
+        away = difference - state.offsets
+        guards = jnp.where(state.signs == 0, 1e-11 * frozen(size) + 1e-20 - jnp.abs(away), state.signs * away)
+        guards = jnp.where(jnp.isfinite(guards), guards, 1.0)
+        if not self.delayed:
+            return guards
+        soonest = state.queue.time.ravel()[jnp.argmin(jnp.where(state.queue.taken, state.queue.time, jnp.inf))]
+        return jnp.append(guards, jnp.where(jnp.any(state.queue.taken), soonest - t, 1.0))
+
+    def after_roots(self, inputs: Array, t: Array, vector: Array, fired: Array) -> Array:
+        """The state once the guards that `fired` are answered."""
+        state, changed = self.opened(vector), fired[: self.comparisons]
+        difference, size = frozen(self._differences(inputs, t, state))
+        # A difference that passes zero by a jump, as one with `floor` does, never touches it.
+        touches = (state.signs != 0) & (jnp.abs(difference) <= 1e-3 * size + 1e-6)
+        signs = jnp.where(touches, 0.0, jnp.sign(difference - state.offsets))
+        offsets = jnp.where(changed & touches, difference, state.offsets)
+        soonest = jnp.min(jnp.where(state.queue.taken, state.queue.time, jnp.inf), initial=jnp.inf)
+        horizon = jnp.where(fired[-1] & self.delayed, frozen(soonest), state.horizon)
+        moved = state._replace(signs=jnp.where(changed, signs, state.signs), offsets=offsets, horizon=horizon)
+        return self.closed(self._compared(inputs, t, moved, difference))
+
+    def _compared(self, inputs: Array, t: Array, state: Discrete, before: Any) -> Discrete:
+        """With fresh signs for the differences that are not what they were `before`."""
+        for _ in range(self._depth):
+            difference = frozen(self._differences(inputs, t, state)[0])
+            kept = jnp.abs(difference - before) <= 1e-9 * jnp.abs(before)
+            state = state._replace(
+                signs=jnp.where(kept, state.signs, jnp.sign(jnp.nan_to_num(difference))),
+                offsets=jnp.where(kept, state.offsets, 0.0),
+            )
+            before = difference
+        return state
+
+    def _queued(self, inputs: Array, t: Array, state: Discrete) -> Discrete:
+        """Queue the events whose triggers have become true, and drop those that do not outlast theirs."""
+        arguments, queue = self.arguments(t, state), state.queue
+        true = self._evaluate("triggers", inputs, arguments) != 0
+        rising, persistent = true & ~state.triggered, np.array([event.persistent for event in self._events], bool)
+        taken = queue.taken & (true | persistent)[None]
+        new = rising[None] & (jnp.arange(self._slots)[:, None] == jnp.argmin(taken, axis=0)[None])
+        time = jnp.where(new, self._evaluate("times", inputs, arguments, rising)[None], queue.time)
+        values = jnp.where(
+            new[:, self._owner], self._evaluate("values", inputs, arguments, rising[self._owner])[None], queue.values
+        )
+        y = jnp.where(jnp.any(new & taken), jnp.nan, state.y)  # a queue has overflowed
+        return state._replace(y=y, triggered=true, queue=Queue(taken | new, time, values))
+
+    def _due(self, t: Array, state: Discrete) -> Array:
+        limit = jnp.maximum(frozen(t), state.horizon)
+        return state.queue.taken & (state.queue.time <= limit + 1e-12 * jnp.abs(limit))
+
+    def _executed(self, inputs: Array, t: Array, state: Discrete) -> Discrete:
+        """Execute the due event of highest priority; of equals, the one written first."""
+        arguments, due, queue = self.arguments(t, state), self._due(t, state), state.queue
+        priority = jnp.maximum(jnp.nan_to_num(self._evaluate("priorities", inputs, arguments)), -1e30)
+        chosen = jnp.arange(self.count) == jnp.argmax(jnp.where(jnp.any(due, axis=0), priority, -jnp.inf))
+        slot = jnp.argmin(jnp.min(jnp.where(due & chosen[None], queue.time, jnp.inf), axis=1))
+        early, mine = np.array([self._events[i].early_values for i in self._owner], bool), chosen[self._owner]
+        values = jnp.where(early, queue.values[slot], self._evaluate("values", inputs, arguments, mine & ~early))
+        active = chosen[self._updater]
+        updates = self._evaluate("updates", inputs, jnp.concatenate([arguments, values]), active)
+        y = jnp.where(self._targets(active.astype(float)) > 0, self._targets(jnp.where(active, updates, 0.0)), state.y)
+        taken = queue.taken & ~(chosen[None] & (jnp.arange(self._slots) == slot)[:, None])
+        after = state._replace(y=y, queue=queue._replace(taken=taken))
+        return self._queued(inputs, t, self._compared(inputs, t, after, frozen(self._differences(inputs, t, state)[0])))
+
+    def settled(self, inputs: Array, t: Array, vector: Array, earlier: Array, fresh: Array) -> Array:
+        """Execute all that is due. `earlier` is the state before the jump, and with `fresh` no sign is trusted."""
+        before = jnp.where(fresh, jnp.nan, frozen(self._differences(inputs, t, self.opened(earlier))[0]))
+        state = self._compared(inputs, t, self.opened(vector), before)
+        if not self.count:
+            return self.closed(state)
+        state = self._queued(inputs, t, state._replace(horizon=jnp.where(fresh, frozen(t), state.horizon)))
+
+        def execute(state: Discrete, _: None) -> tuple[Discrete, None]:
+            return lax.cond(jnp.any(self._due(t, state)), lambda: self._executed(inputs, t, state), lambda: state), None
+
+        state = lax.scan(execute, state, length=4 * self.count + 2 * self._slots + 16)[0]
+        return self.closed(state._replace(y=select(jnp.any(self._due(t, state)), jnp.nan * state.y, state.y)))

@@ -1,0 +1,1 @@
+"""Dosing and observation records, from files and data frames."""
