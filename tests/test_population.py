@@ -171,7 +171,7 @@ def test_a_failed_subject_spoils_no_other():
     both = jax.value_and_grad(lambda k: jo.nll(Growth(k), data, throw=False, derivative="tape", solver="tsit5"))
     values, slopes = jax.vmap(both)(jnp.array([0.1, 0.5]))
     exact = jax.grad(lambda k: jnp.sum((2 / (1 - 2 * k * data.time) - 1) ** 2) / 0.18)(0.1)
-    assert values[1] == np.inf and np.isnan(slopes[1]) and slopes[0] == pytest.approx(exact, rel=1e-6)
+    assert values[1] == np.inf and np.isnan(slopes[1]) and float(slopes[0]) == pytest.approx(float(exact), rel=1e-6)
 
 
 def test_new_values_data_and_tolerances_do_not_recompile():
@@ -185,7 +185,7 @@ def test_new_values_data_and_tolerances_do_not_recompile():
     listener = lambda event, *_, **__: compiled.append(event) if "backend_compile" in event else None  # noqa: E731
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
-        assert jo.nll(population[1], other, rtol=1e-5, atol=1e-6) != jo.nll(population[0], data)
+        assert float(jo.nll(population[1], other, rtol=1e-5, atol=1e-6)) != float(jo.nll(population[0], data))
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
     assert not compiled

@@ -227,7 +227,7 @@ def test_what_is_printed():
         ("ID,TIME,DV\n1,1,inf\n", "line 2, column DV"),
         ("ID,TIME,DV\n1,1,1\n1,2,1,5\n", "line 3 has 4 cells where 3"),
         ("ID TIME DV\n1 1 1\n1 2\n", "line 3 has 2 cells"),
-        ('ID,TIME,DV\n1,1,"1\n1,2,1\n1,3,1\n', "line 2.*quote"),
+        ('ID,TIME,DV\n1,1,"1\n1,2,1\n1,3,1\n', "line 2, column DV"),
         ("ID;TIME;DV\n1;1;1,250\n", "line 2, column DV.*decimal="),
         ("ID;TIME;DV\n1;0,5;1.250\n", "line 2, column DV.*decimal="),
         ("DATE,TIME,DV\n01/02/2024,8:00,1\n02/02/2024,8:00,1\n", "line 3, column DATE.*dayfirst"),

@@ -65,14 +65,15 @@ def with_rule(function: Function, rule: Rule, argument: Any) -> tuple[Any, Any]:
     return call(*arrays)
 
 
+def deferred(function: Callable[[Any], T], like: Any, argument: Any) -> T:
+    """`function(argument)`, as an opaque call."""
+    arrays, rebuild, _ = _opened(argument)
+    return opaque(lambda *arrays: function(rebuild(arrays)), like, *arrays)
+
+
 def _with_lasting_rule(value: Array, rule: Rule, argument: Any) -> Array:
     """`value`, whose only derivatives come from `rule((argument, value), tangents)`."""
-    arrays, rebuild, _ = _opened(argument)
-    return opaque(
-        lambda value, *arrays: with_rule(lambda pair: (pair[1], None), rule, (rebuild(arrays), value))[0],
-        value,
-        *arrays,
-    )
+    return deferred(lambda pair: with_rule(lambda pair: (pair[1], None), rule, pair)[0], value, (argument, value))
 
 
 def differentiable(function: Function, pullback: Pullback, argument: Any) -> tuple[Any, Any]:

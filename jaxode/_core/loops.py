@@ -6,6 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
 from .trees import select
@@ -51,3 +52,11 @@ def repeat(
         return select(active, after, state), store
 
     return lax.while_loop(lambda carry: anywhere(condition(carry[0])), turn, (state, store))
+
+
+def in_one_kernel(function: Callable[[], State]) -> State:
+    """Call `function` in a loop of one turn. On a CPU, that makes it one kernel, which compiles sooner than many."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    turns, start = lax.optimization_barrier(jnp.int32(1)), [jnp.zeros(x.shape, x.dtype) for x in closed.out_avals]
+    body = lambda carry: (carry[0] + 1, jaxpr_as_fun(closed)())  # noqa: E731
+    return jax.tree.structure(shapes).unflatten(lax.while_loop(lambda carry: carry[0] < turns, body, (jnp.int32(0), start))[1])

@@ -1,7 +1,8 @@
-"""Calls that JAX cannot inline.
+"""Calls that JAX neither traces before it must, nor inlines.
 
-When JAX differentiates a `scan` in reverse, it may replace a `custom_jvp` inside by the function's body. That is harmless
-if the body has the same derivatives. For a root that was found without any, the next derivative would be silently zero.
+The first saves the tracing of a value that a derivative rule will replace. The second guards such rules: when JAX
+differentiates a `scan` in reverse, it may replace a `custom_jvp` inside by the function's body. For a root that was
+found without derivatives, the next derivative would then be silently zero.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,33 +16,41 @@ from jaxtyping import Array
 
 from .trees import focus
 
-Function = Callable[..., Array]
+Function = Callable[..., list[Array]]
 
 
-def opaque(function: Function, *arrays: Any) -> Array:
-    """`function(*arrays)`, whose value must be its first argument. Only its derivatives differ from the identity's."""
-    return _opaque_p.bind(*map(jnp.asarray, arrays), function=function)
+def opaque(function: Callable[..., Any], like: Any, *arrays: Any) -> Any:
+    """`function(*arrays)`, which must close over no traced value and have the shapes and types of `like`."""
+    leaves, structure = jax.tree.flatten(like)
+    results = tuple(jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in leaves)
+
+    def flat(*arrays: Array) -> list[Array]:
+        return [jax.lax.convert_element_type(x, r.dtype) for x, r in zip(jax.tree.leaves(function(*arrays)), results, strict=True)]
+
+    return structure.unflatten(_opaque_p.bind(*map(jnp.asarray, arrays), function=flat, results=results))
 
 
-def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, function: Function) -> tuple[Array, Array]:
+def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, function: Function, results: Any) -> tuple[Any, Any]:
     moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     point, rebuild = focus(list(values), moving)
-    return jax.jvp(lambda x: function(*rebuild(x)), (point,), ([tangents[i] for i in moving],))
+    outputs, changes = jax.jvp(lambda x: function(*rebuild(x)), (point,), ([tangents[i] for i in moving],))
+    return outputs, [ad.Zero(r.to_tangent_aval()) if c.dtype == jax.dtypes.float0 else c for c, r in zip(changes, results, strict=True)]
 
 
-def _batch(values: Sequence[Any], axes: Sequence[int | None], *, function: Function) -> tuple[Array, int]:
+def _batch(values: Sequence[Any], axes: Sequence[int | None], *, function: Function, results: Any) -> tuple[Any, Any]:
     size = next(value.shape[axis] for value, axis in zip(values, axes, strict=True) if axis is not None)
-    first = (
-        jnp.broadcast_to(values[0], (size, *values[0].shape))
-        if axes[0] is None
-        else jnp.moveaxis(values[0], axes[0], 0)
-    )
-    return opaque(jax.vmap(function, (0, *axes[1:])), first, *values[1:]), 0
+    like = [jax.ShapeDtypeStruct((size, *result.shape), result.dtype) for result in results]
+    return opaque(jax.vmap(function, tuple(axes)), like, *values), [0] * len(results)
+
+
+def _evaluate(*values: Array, function: Function, results: Any) -> list[Array]:
+    return function(*values)
 
 
 _opaque_p = Primitive("jaxode_opaque")
-_opaque_p.def_impl(lambda first, *_, function: first)
-_opaque_p.def_abstract_eval(lambda first, *_, function: first)
+_opaque_p.multiple_results = True
+_opaque_p.def_impl(_evaluate)
+_opaque_p.def_abstract_eval(lambda *_, function, results: list(results))
 ad.primitive_jvps[_opaque_p] = _jvp
 batching.primitive_batchers[_opaque_p] = _batch
-mlir.register_lowering(_opaque_p, lambda _, first, *__, function: [first])
+mlir.register_lowering(_opaque_p, mlir.lower_fun(_evaluate, multiple_results=True))

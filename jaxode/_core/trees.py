@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from .rows import write_p
+
 T = TypeVar("T")
 
 
@@ -46,13 +48,7 @@ def read(rows: T, index: ArrayLike) -> T:
 
 
 def write(rows: T, index: ArrayLike, row: T) -> T:
-    return jax.tree.map(
-        lambda x, value: lax.dynamic_update_index_in_dim(
-            x, jnp.asarray(value, x.dtype), index, 0, allow_negative_indices=False
-        ),
-        rows,
-        row,
-    )
+    return jax.tree.map(lambda x, value: write_p.bind(x, jnp.asarray(value, x.dtype), jnp.asarray(index), axis=0), rows, row)
 
 
 def accumulate(rows: T, index: ArrayLike, row: T) -> T:

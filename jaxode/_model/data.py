@@ -77,6 +77,9 @@ class Data(eqx.Module):
 
         records = jax.tree.map(np.asarray, self._records)
         columns = {"ID": np.repeat(pd.Index(self.ids), np.asarray(self._count)), **_columns(records)}
+        first = records.time[np.asarray(self._start)]
+        if not columns["EVID"].any() and np.array_equal(self._t0, np.minimum(first, 0)):
+            del columns["EVID"]  # read again, it would move the start to each subject's first record
         frame = pd.DataFrame(columns | {k: v for k, v in covariate_columns(records).items() if k not in columns})
         return frame.iloc[np.argsort(_anchors(self), kind="stable")].reset_index(drop=True)
 

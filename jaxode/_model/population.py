@@ -90,9 +90,6 @@ def individual(target: Target, eta: Float[Array, " effects"], covariates: Lookup
     """The model of one subject."""
     if isinstance(target, Model):
         return target._lowered()
-    if not isinstance(target, Population):
-        hint = f" Write `{target.__name__}()`." if isinstance(target, type) else ""
-        raise TypeError(f"Expected an instance of a `jaxode.Model` or `jaxode.Population`, not {target!r}.{hint}")
     omega = omega_of(target)
     effects = effects_by_name(omega, eta) if omega else {}
     complaint = "`individual` uses the random effect {name!r}, which `omega` does not name. It names: {known}."

@@ -105,11 +105,6 @@ def default_starts(estimator: Estimator, individual: Individual) -> int:
 
 def _mode(estimator: Estimator, individual: Individual, guess: Guess | None) -> Mode:
     zero, starts = individual.zero, estimator.mode_starts or 1
-    if estimator.first_order and not is_gaussian(individual.subject, individual.endpoints()):
-        raise ValueError(
-            f'method="{estimator.method}" needs normal or log-normal observations that are not censored. '
-            'Use method="laplace", "quadrature" or "importance", or in `fit` "saem".'
-        )
     if estimator.method == "fo":
         return Mode(zero, jnp.zeros(()), jnp.eye(len(zero)), success())
     if guess is None:
@@ -187,6 +182,11 @@ def share(
     """The subject's negative log-likelihood, and its gradient by the leaves `by` if they are given."""
     if not len(individual.zero):
         result = _known_model(individual, by)
+    elif estimator.first_order and not is_gaussian(individual.subject, individual.endpoints()):
+        raise ValueError(
+            f'method="{estimator.method}" needs normal or log-normal observations that are not censored. '
+            'Use method="laplace", "quadrature" or "importance", or in `fit` "saem".'
+        )
     else:
         rule = estimator.rule(len(individual.zero), number)
         if by is None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.autodiff import Positions, differentiable_scalar
+from .._core.autodiff import Positions, deferred, differentiable_scalar
 from .._core.status import Report, Status, poisoned
 from .._core.trees import focus, ravel, split
 from .._flows.options import Options
@@ -88,7 +88,9 @@ def value_and_gradient(problem: Problem, by: Positions) -> tuple[tuple[Array, li
 
 @eqx.filter_jit
 def total(problem: Problem) -> tuple[Array, Report]:
-    return differentiable_scalar(_value, value_and_gradient, problem)
+    kinds = jnp.int32, jnp.int32, jnp.result_type(float)
+    like = jnp.zeros(()), Report(*(jax.ShapeDtypeStruct(problem.numbers.shape, kind) for kind in kinds))  # pyright: ignore
+    return differentiable_scalar(lambda problem: deferred(_value, like, problem), value_and_gradient, problem)
 
 
 def nll(

@@ -1,5 +1,6 @@
 """The one function through which subjects are mapped, and the checks and errors that name a subject."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core.loops import in_one_kernel
 from .._core.status import Report, Status, enforce
 from .._core.trees import is_traced
 from .._flows.options import Options
@@ -27,7 +29,8 @@ def over_subjects(function: Callable[..., T], options: Options, *columns: Any) -
     """Apply `function` to each row of `columns`: one by one on a CPU, side by side on an accelerator."""
     count = len(jax.tree.leaves(columns)[0])
     if count == 1:
-        return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], columns)))
+        alone = functools.partial(function, *jax.tree.map(lambda x: x[0], columns))
+        return jax.tree.map(lambda x: x[None], in_one_kernel(alone) if options.batching == "map" and not options.reversible else alone())
     if options.batching == "map":
         return lax.map(lambda row: function(*row), columns)
     batches = -(-count // _BATCH)
@@ -39,6 +42,9 @@ def over_subjects(function: Callable[..., T], options: Options, *columns: Any) -
 
 def prepared(target: Target, data: Data) -> Target:
     """The model or population, after checking that the data can serve it."""
+    if not isinstance(target, Target):
+        hint = f" Write `{target.__name__}()`." if isinstance(target, type) else ""
+        raise TypeError(f"Expected an instance of a `jaxode.Model` or `jaxode.Population`, not {target!r}.{hint}")
     if not isinstance(data, Data):
         raise TypeError(f"Expected `jaxode.Data`, not {type(data).__name__}. Use `read_data` or `Data.from_arrays`.")
     target, records = with_array_parameters(target), data._records

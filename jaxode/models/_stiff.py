@@ -1,11 +1,10 @@
 """Stiff test problems. All their states are observed, with unit variance."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._core.linear_map import LinearMap
 from .._model.distributions import Normal
 from .._model.events import Switch
 from .._model.model import Model
@@ -39,6 +38,10 @@ _POLLU = [
     ((19, 1), (20,), 1780.0),
     ((20,), (1, 19), 3.12),
 ]
+_FIRST, _SECOND = (LinearMap.of([{(*reactants, 21)[i] - 1: 1.0} for reactants, *_ in _POLLU], 21) for i in (0, 1))
+_STOICHIOMETRY = LinearMap.of(
+    [{i: made.count(species) - used.count(species) for i, (used, made, _) in enumerate(_POLLU)} for species in range(1, 21)], 25
+)
 
 
 class POLLU(Model):
@@ -50,14 +53,8 @@ class POLLU(Model):
         return np.array([0, 0.2, 0, 0.04, 0, 0, 0.1, 0.3, 0.01, 0, 0, 0, 0, 0, 0, 0, 0.007, 0, 0, 0])
 
     def rhs(self, t: jax.Array, y: jax.Array) -> jax.Array:
-        change: list[Any] = [0.0] * 20
-        for number, (reactants, products, _) in enumerate(_POLLU):
-            flux = self.rates[number] * y[reactants[0] - 1] * (y[reactants[1] - 1] if len(reactants) > 1 else 1.0)
-            for species in reactants:
-                change[species - 1] -= flux
-            for species in products:
-                change[species - 1] += flux
-        return jnp.stack(change)
+        padded = jnp.append(y, 1.0)
+        return _STOICHIOMETRY(self.rates * _FIRST(padded) * _SECOND(padded))
 
     def observe(self, t: jax.Array, y: jax.Array) -> Normal:
         return Normal(y, 1.0)

@@ -17,7 +17,7 @@ from ..._core.extras import optional
 from ..._model.data import counted
 from .names import Heading, header_names
 from .table import HEAD, Table, fitness, from_rows
-from .text import DELIMITERS, Row, decode, read_bytes, rows_of
+from .text import DELIMITERS, Row, decode, read_bytes, rows_of, unpacked
 
 
 def _cell_text(value: Any) -> str:
@@ -121,7 +121,7 @@ def read_table(source: Any, heading: Heading, encoding: str | None = None, sheet
         return _from_frame("The data frame", _as_pandas(source), heading)
     elif hasattr(source, "read"):
         name, raw = str(getattr(source, "name", "The text")), source.read()
-        raw, encoding = (raw.encode(), "utf-8") if isinstance(raw, str) else (raw, encoding)
+        raw, encoding = (raw.encode(), "utf-8") if isinstance(raw, str) else (unpacked(raw, name), encoding)
     else:
         raise TypeError(f"`read_data` takes a path, an open file or a data frame, not {type(source).__name__}.")
     if raw.startswith(b"PK\x03\x04"):

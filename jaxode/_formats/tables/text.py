@@ -4,6 +4,7 @@ import codecs
 import csv
 import gzip
 import io
+import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -28,7 +29,10 @@ def read_bytes(path: Path) -> bytes:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}. Check the path; the working folder is {Path.cwd()}.")
     limits.require(f"bytes in {path}", path.stat().st_size, limits.FILE_BYTES, "Split the file.")
-    raw = path.read_bytes()
+    return unpacked(path.read_bytes(), str(path))
+
+
+def unpacked(raw: bytes, path: str) -> bytes:
     if raw.startswith(b"\x1f\x8b"):
         try:
             raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limits.FILE_BYTES + 1)
@@ -64,14 +68,17 @@ def rows_of(text: str, delimiter: str, name: str) -> Iterator[Row]:
         for number, line in enumerate(io.StringIO(text.replace("\xa0", " ")), start=1):
             yield number, [a or b for a, b in _WORD.findall(line.strip())] if '"' in line else line.split()
         return
-    # A quote in a comment must not swallow the lines after it.
-    lines = (line.replace('"', "'") if line[0] in "#@" and line.count('"') % 2 else line for line in io.StringIO(text))
-    reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), 1
-    try:
-        for cells in reader:
-            if reader.line_num > number and any(cell.count(delimiter) > 1 and "\n" in cell for cell in cells):
-                raise csv.Error("a quote runs over several rows")
-            yield number, cells
-            number = reader.line_num + 1
-    except csv.Error as error:
-        raise ValueError(f"{name}, line {number}: {error}. Close or remove the quote.") from None
+    lines, number, strays = io.StringIO(text).readlines(), 1, 0
+    while number <= len(lines):
+        first, reader = number, csv.reader(itertools.islice(lines, number - 1, None), delimiter=delimiter, skipinitialspace=True)
+        try:
+            for cells in reader:
+                if first + reader.line_num > number + 1 and any(cell.count(delimiter) > 1 and "\n" in cell for cell in cells):
+                    raise csv.Error("a quote runs over several rows")
+                yield number, cells
+                number = first + reader.line_num
+        except csv.Error as error:
+            if '"' not in lines[number - 1] or (strays := strays + 1) > 100:
+                raise ValueError(f"{name}, line {number}: {error}. Close or remove the quote.") from None
+            # A stray quote, as in a title or a comment, must not swallow the lines after it.
+            lines[number - 1] = lines[number - 1].replace('"', "'")
