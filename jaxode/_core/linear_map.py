@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -70,11 +71,20 @@ def _product(x: Array, *, matrix: LinearMap) -> Array:
     return terms[0] if width == 1 else jnp.sum(terms, axis=0)
 
 
+def _apart(x: Array, *, matrix: LinearMap) -> Array:
+    """XLA would fuse what computes `x` into the gather, and so compute an element again for each entry that reads it.
+
+    It does not fuse into a conditional.
+    """
+    zeros = lambda x: jnp.zeros((matrix.shape[0], *x.shape[1:]), x.dtype)  # noqa: E731
+    return lax.cond(lax.optimization_barrier(jnp.asarray(True)), functools.partial(_product, matrix=matrix), zeros, x)
+
+
 linear_map_p = Primitive("jaxode_linear_map")
 linear_map_p.def_impl(_product)
 linear_map_p.def_abstract_eval(lambda x, *, matrix: jax.core.ShapedArray((matrix.shape[0], *x.shape[1:]), x.dtype))
 ad.deflinear2(linear_map_p, lambda cotangent, _, *, matrix: [linear_map_p.bind(cotangent, matrix=matrix.transposed)])
-mlir.register_lowering(linear_map_p, mlir.lower_fun(_product, multiple_results=False))
+mlir.register_lowering(linear_map_p, mlir.lower_fun(_apart, multiple_results=False))
 
 
 def _batch(values: Sequence[Any], axes: Sequence[int], *, matrix: LinearMap) -> tuple[Array, int]:

@@ -13,7 +13,7 @@ from . import dense, sparse
 from .sparse import Sparsity
 
 # Up to this size, a dense matrix is as fast whatever its pattern.
-_ALWAYS_DENSE = 12
+_ALWAYS_DENSE = 8
 
 
 class Linearisation(NamedTuple):
@@ -36,7 +36,7 @@ def sparsity_of(function: Callable[..., Array], y: Array, *others: Array) -> Spa
         pattern = jacobian_pattern(function, y, *others)
     except TooDense:
         return None
-    dense_cost = size**3 / 3 + 4 * size**2 if size <= dense.SMALL else size**3 / 40 + 16 * size**2 + 20_000
+    dense_cost = size**3 + 8 * size**2 if size <= dense.SMALL else size**3 / 40 + 16 * size**2 + 20_000
     plan = sparse.analysed(pattern, dense_cost) if pattern.nnz < 0.4 * size**2 else None
     return plan if plan is not None and plan.cost < dense_cost else None
 
