@@ -8,7 +8,19 @@ import sys
 
 from .harness import RESULTS
 
-ALL = ["population_fit", "gradients", "stiff", "sizes", "batches", "petab_problems", "melicher", "rackauckas", "almquist", "froehlich", "cores"]
+ALL = [
+    "population_fit",
+    "gradients",
+    "stiff",
+    "sizes",
+    "batches",
+    "petab_problems",
+    "melicher",
+    "rackauckas",
+    "almquist",
+    "froehlich",
+    "cores",
+]
 QUICK = ["population_fit", "gradients", "stiff"]
 
 parser = argparse.ArgumentParser("python -m benchmarks", description=f"Tables and figures go to {RESULTS}.")

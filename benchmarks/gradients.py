@@ -28,7 +28,11 @@ def lotka_volterra():
     adams = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}
     for name, mode, settings in [("BDF", "forward", {}), ("Adams", "forward", adams), ("Adams", "adjoint", adams)]:
         contenders[f"CVODES {name}, {mode}"] = problem.by_casadi(rhs, mode, **settings)
-    report("lotka_volterra", "Lotka-Volterra gradient, 100 observations, error 1e-6", race(contenders, problem.truth(), 1e-6))
+    report(
+        "lotka_volterra",
+        "Lotka-Volterra gradient, 100 observations, error 1e-6",
+        race(contenders, problem.truth(), 1e-6),
+    )
 
 
 class Neural(jo.Model):
@@ -48,13 +52,17 @@ def linear(size, observations=11, seed=0):
     """Melicher's eq. 24-27."""
     random, ts = np.random.default_rng(seed), np.linspace(0, 100, observations)
     rates = random.uniform(-1.1, -0.1, size)
-    return models.Linear(rates), jo.Data.from_arrays(ts, np.exp(np.outer(ts, rates)) + 0.1 * random.normal(size=(observations, size)))
+    return models.Linear(rates), jo.Data.from_arrays(
+        ts, np.exp(np.outer(ts, rates)) + 0.1 * random.normal(size=(observations, size))
+    )
 
 
 def hiv(observations):
     ts, random = np.linspace(0, 100, observations), np.random.default_rng(0)
     outputs = jo.solve(models.HIV(), ts).outputs
-    return models.HIV(), jo.Data.from_arrays(ts, {k: v + 0.1 * np.max(v) * random.normal(size=len(ts)) for k, v in outputs.items()})
+    return models.HIV(), jo.Data.from_arrays(
+        ts, {k: v + 0.1 * np.max(v) * random.normal(size=len(ts)) for k, v in outputs.items()}
+    )
 
 
 def flat_nll(model, data, **options):
@@ -68,13 +76,21 @@ def costs(name, model, data):
     arrays, rest = eqx.partition(model, eqx.is_array)
 
     def product(x):
-        return jo.hvp(eqx.combine(ravel_pytree(arrays)[1](x), rest), data, jnp.cos(x), derivative="tape", solver="tsit5")
+        return jo.hvp(
+            eqx.combine(ravel_pytree(arrays)[1](x), rest), data, jnp.cos(x), derivative="tape", solver="tsit5"
+        )
 
     functions = {"solve": value, "tape": jax.grad(value), "hvp": product}
     if len(point) < 200:
         functions["tangent"] = jax.grad(flat_nll(model, data, derivative="tangent", solver="tsit5")[1])
-    ms = fastest({key: lambda program=compiled(function, point)[0]: program(point) for key, function in functions.items()}, 0.4)  # noqa: B008
-    ratios = {"tape / solve": ms["tape"] / ms["solve"], "hvp / tape": ms["hvp"] / ms["tape"], "tangent / tape": ms.get("tangent", np.nan) / ms["tape"]}
+    ms = fastest(
+        {key: lambda program=compiled(function, point)[0]: program(point) for key, function in functions.items()}, 0.4
+    )
+    ratios = {
+        "tape / solve": ms["tape"] / ms["solve"],
+        "hvp / tape": ms["hvp"] / ms["tape"],
+        "tangent / tape": ms.get("tangent", np.nan) / ms["tape"],
+    }
     return {"model": name, "parameters": len(point), "solve ms": ms["solve"], **ratios}
 
 
@@ -86,7 +102,14 @@ def tape():
         problem = Problem(models.LotkaVolterra(), np.linspace(0.1, 10, 100))
         rows += [costs("Lotka-Volterra", problem.model, problem.data), costs("HIV", *hiv(11))]
     report("tape", "The cost of the tape", rows)
-    figure("tape", [row for row in rows if row["model"] == "linear"], "parameters", ["tape / solve", "hvp / tape", "tangent / tape"], "model", True)
+    figure(
+        "tape",
+        [row for row in rows if row["model"] == "linear"],
+        "parameters",
+        ["tape / solve", "hvp / tape", "tangent / tape"],
+        "model",
+        True,
+    )
 
 
 def restarts():
@@ -96,11 +119,21 @@ def restarts():
         for count in (11, 122):
             model, data = hiv(count)
             point, unravel = ravel_pytree(model)
-            programs[count] = jax.jit(jax.grad(lambda x, rtol, atol: jo.nll(unravel(x), data, derivative=method, rtol=rtol, atol=atol)))  # noqa: B023
+            programs[count] = jax.jit(
+                jax.grad(lambda x, rtol, atol: jo.nll(unravel(x), data, derivative=method, rtol=rtol, atol=atol))
+            )
             programs[count](point, 1e-7, 1e-9)
         for tolerances in [(1e-7, 1e-9), (1e-10, 1e-14)]:
             ms = fastest({count: functools.partial(program, point, *tolerances) for count, program in programs.items()})
-            rows.append({"by": method, "rtol": tolerances[0], "ms at 11": ms[11], "ms at 122": ms[122], "ratio": ms[122] / ms[11]})
+            rows.append(
+                {
+                    "by": method,
+                    "rtol": tolerances[0],
+                    "ms at 11": ms[11],
+                    "ms at 122": ms[122],
+                    "ratio": ms[122] / ms[11],
+                }
+            )
     report("hiv", "HIV gradient by the number of observations, at the default tolerances and at Melicher's", rows)
 
 

@@ -92,7 +92,14 @@ def race(contenders, truth, target, loosest=1e-3):
     times = fastest({name: call for name, (found, _, call) in matched.items() if np.isfinite(found)})
     first = next(iter(times.values()))
     return [
-        {"by": name, "rtol": rtol, "error": found, "ms": times.get(name, np.nan), "ratio": times.get(name, np.nan) / first, "compile s": contenders[name].compile_seconds}
+        {
+            "by": name,
+            "rtol": rtol,
+            "error": found,
+            "ms": times.get(name, np.nan),
+            "ratio": times.get(name, np.nan) / first,
+            "compile s": contenders[name].compile_seconds,
+        }
         for name, (found, rtol, _) in matched.items()
     ]
 
@@ -100,7 +107,9 @@ def race(contenders, truth, target, loosest=1e-3):
 def in_process(command, **options):
     """The output, the seconds and the peak memory in MB of a new Python process."""
     began, environment = time.perf_counter(), os.environ | {"PYTHONDONTWRITEBYTECODE": "1"} | options.pop("env", {})
-    with subprocess.Popen([sys.executable, *map(str, command)], stdout=subprocess.PIPE, text=True, env=environment, **options) as process:
+    with subprocess.Popen(
+        [sys.executable, *map(str, command)], stdout=subprocess.PIPE, text=True, env=environment, **options
+    ) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status:
@@ -111,14 +120,24 @@ def in_process(command, **options):
 def _cell(value):
     if not isinstance(value, float | np.floating):
         return str(value)
-    return "" if np.isnan(value) else f"{value:,.0f}" if abs(value) >= 100 else f"{value:.1e}" if 0 < abs(value) < 1e-3 else f"{value:.3g}"
+    return (
+        ""
+        if np.isnan(value)
+        else f"{value:,.0f}"
+        if abs(value) >= 100
+        else f"{value:.1e}"
+        if 0 < abs(value) < 1e-3
+        else f"{value:.3g}"
+    )
 
 
 def report(name, title, rows):
     """Print a table, and keep it as Markdown."""
     columns = list(dict.fromkeys(column for row in rows for column in row))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    setting = f"{cores} core{'s' * (cores > 1)}, Python {platform.python_version()}, JAX {importlib.metadata.version('jax')}"
+    setting = (
+        f"{cores} core{'s' * (cores > 1)}, Python {platform.python_version()}, JAX {importlib.metadata.version('jax')}"
+    )
     lines = [columns, ["---"] * len(columns), *([_cell(row.get(column, "")) for column in columns] for row in rows)]
     text = f"### {title}\n\n{setting}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
     RESULTS.mkdir(parents=True, exist_ok=True)

@@ -20,7 +20,13 @@ class Problem:
     """Half the squared distance of all states from data a little off, by relative changes of the parameters."""
 
     def __init__(self, model, ts, atol_ratio=1e-3, jumps=None, **options):
-        self.model, self.ts, self.atol_ratio, self.jumps, self.options = model, np.asarray(ts), atol_ratio, jumps, options
+        self.model, self.ts, self.atol_ratio, self.jumps, self.options = (
+            model,
+            np.asarray(ts),
+            atol_ratio,
+            jumps,
+            options,
+        )
         self.point, self.unravel = ravel_pytree(model)
         self.scale = np.where(self.point == 0, 1.0, self.point)
         outputs = np.asarray(jo.solve(model, ts, **options).outputs)
@@ -32,7 +38,9 @@ class Problem:
 
     def by_jaxode(self, **options):
         def value(x, rtol):
-            return jo.nll(self.unravel(x), self.data, rtol=rtol, atol=self.atol_ratio * rtol, **(self.options | options))
+            return jo.nll(
+                self.unravel(x), self.data, rtol=rtol, atol=self.atol_ratio * rtol, **(self.options | options)
+            )
 
         return self._jitted(jax.grad(value))
 
@@ -59,16 +67,29 @@ class Problem:
 
         def at(rtol):
             began = time.perf_counter()
-            options = {"reltol": rtol, "abstol": self.atol_ratio * rtol, "max_num_steps": 10**5, "disable_internal_warnings": True}
-            integrator, x = casadi.integrator("f", "cvodes", equations, 0.0, grid, options | settings), casadi.MX.sym("x", len(point))
+            options = {
+                "reltol": rtol,
+                "abstol": self.atol_ratio * rtol,
+                "max_num_steps": 10**5,
+                "disable_internal_warnings": True,
+            }
+            integrator, x = (
+                casadi.integrator("f", "cvodes", equations, 0.0, grid, options | settings),
+                casadi.MX.sym("x", len(point)),
+            )
             ys = integrator(x0=y0, p=x * self.scale, **controls)["xf"][:, np.searchsorted(grid, self.ts).tolist()]
             loss = 0.5 * casadi.sumsqr(ys.T - self.values.reshape(len(self.ts), -1))
-            gradient = casadi.gradient(loss, x) if mode == "adjoint" else casadi.jtimes(loss, x, casadi.MX.eye(len(point)))
+            gradient = (
+                casadi.gradient(loss, x) if mode == "adjoint" else casadi.jtimes(loss, x, casadi.MX.eye(len(point)))
+            )
             function = casadi.Function("g", [x], [gradient])
             contender.compile_seconds = time.perf_counter() - began
 
             def call():
-                with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):  # a failure prints all its inputs
+                with (
+                    contextlib.redirect_stdout(io.StringIO()),
+                    contextlib.redirect_stderr(io.StringIO()),
+                ):  # a failure prints all its inputs
                     return np.ravel(function(point / self.scale))
 
             return call
@@ -77,5 +98,7 @@ class Problem:
         return contender
 
     def truth(self, **options):
-        gradient = jax.grad(jo.nll)(self.model, self.data, rtol=1e-12, atol=1e-12 * self.atol_ratio, **(self.options | options))
+        gradient = jax.grad(jo.nll)(
+            self.model, self.data, rtol=1e-12, atol=1e-12 * self.atol_ratio, **(self.options | options)
+        )
         return np.asarray(ravel_pytree(gradient)[0] * self.scale)

@@ -36,7 +36,12 @@ def fit():
     start = json.loads((folder / "expected.json").read_text())["runs"]["focei"]["initial"]
     variances = dict(zip(["vm", "km", "v", "ka"], np.diag(start["omega"]), strict=True))
     population = jo.vary(Saturable(*np.exp(start["theta"][:4]), start["theta"][4]), **variances)
-    result = jo.fit(population, jo.read_data(pd.read_csv(folder / "Oral_1CPTMM.csv").query("SD == 1")), covariance=None, progress=False)
+    result = jo.fit(
+        population,
+        jo.read_data(pd.read_csv(folder / "Oral_1CPTMM.csv").query("SD == 1")),
+        covariance=None,
+        progress=False,
+    )
     stats = result.stats
     # The first evaluation cannot be told from the compilation, so it is counted at the mean of the others.
     seconds = stats["search_seconds"] * stats["evaluations"] / (stats["evaluations"] - 1)
@@ -46,7 +51,15 @@ def fit():
 def measured(name, command, **options):
     output, seconds, memory = in_process(command, **options)
     compiling, fitting, count, ofv = re.search(r"compile (\S+)s fit (\S+)s evals (\d+).*? OFV (\S+)", output).groups()
-    return {"by": name, "compile s": float(compiling), "fit s": float(fitting), "process s": seconds, "evaluations": int(count), "MB": memory, "OFV": ofv}
+    return {
+        "by": name,
+        "compile s": float(compiling),
+        "fit s": float(fitting),
+        "process s": seconds,
+        "evaluations": int(count),
+        "MB": memory,
+        "OFV": ofv,
+    }
 
 
 def main():
@@ -57,10 +70,16 @@ def main():
     ratio = {"by": "ratio"} | {key: ours[key] / theirs[key] for key in ("compile s", "fit s", "process s")}
     report("population_fit", "FOCEI fit of acop_oral_1cpt_mm, without standard errors", [ours, theirs, ratio])
     with tempfile.TemporaryDirectory() as cache:
-        demo = "-m jaxode fit OneCompartmentOral theophylline --vary ka cl v --quiet".split()
+        demo = ["-m", "jaxode", "fit", "OneCompartmentOral", "theophylline", "--vary", "ka", "cl", "v", "--quiet"]
         first, second = (in_process(demo, env={"XDG_CACHE_HOME": cache})[1] for _ in range(2))
     bare, ours = (min(in_process(["-c", f"import {name}"])[1] for _ in range(3)) for name in ("diffrax", "jaxode"))
-    row = {"import diffrax s": bare, "import jaxode s": ours, "first run s": first, "second run s": second, "ratio": second / first}
+    row = {
+        "import diffrax s": bare,
+        "import jaxode s": ours,
+        "first run s": first,
+        "second run s": second,
+        "ratio": second / first,
+    }
     report("first_result", "Time to the first result: the theophylline fit from the command line", [row])
 
 

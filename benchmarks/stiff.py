@@ -58,7 +58,10 @@ def brusselator():
     rows = []
     for n in (5,) if QUICK else (5, 16):
         problem = brusselator_problem(n)
-        contenders = {"jaxode": problem.by_jaxode(), "CVODES, adjoint": problem.by_casadi(brusselator_rhs(n), "adjoint")}
+        contenders = {
+            "jaxode": problem.by_jaxode(),
+            "CVODES, adjoint": problem.by_casadi(brusselator_rhs(n), "adjoint"),
+        }
         contenders["Kvaerno5, reverse"] = problem.by_diffrax(diffrax.Kvaerno5(), "reverse")
         truth = contenders["jaxode"].at(1e-9)()
         rows += [{"N": n, **row} for row in race(contenders, truth, 1e-5, 1e-4)]

@@ -85,7 +85,8 @@ def test_the_demo_runs_and_keeps_its_compiled_program(tmp_path):
 
 
 def test_import_is_light_and_respects_the_environment():
-    script = "import sys, jax, jaxode; print(jax.config.jax_enable_x64, {'pandas', 'matplotlib', 'optax', 'scipy.sparse', 'libsbml'} & set(sys.modules))"
+    heavy = {"pandas", "matplotlib", "optax", "scipy.sparse", "libsbml"}
+    script = f"import sys, jax, jaxode; print(jax.config.jax_enable_x64, {heavy} & set(sys.modules))"
     output = subprocess.run(
         [sys.executable, "-c", script],
         env=os.environ | {"JAX_ENABLE_X64": "0"},

@@ -62,7 +62,7 @@ def test_records_on_the_breaks():
 
 
 class Chasing(jo.DelayModel):
-    """With the history `y = t`, the first delay reads the time `-y`, so `y' = a + c y` there, and a constant is read too."""
+    """With the history `y = t`, the first delay reads the time `-y`, so `y' = a + c y`."""
 
     a: jax.Array = jo.param(1.0)
     c: jax.Array = jo.param(0.5)

@@ -131,7 +131,7 @@ def test_censored_observations_subject_by_subject():
     )
     np.testing.assert_allclose(ours.drop(10), theirs.drop(10), atol=1e-2)
     assert fit.ofv == pytest.approx(ours.sum())
-    with pytest.raises(ValueError, match='not censored. Use method="laplace"'):
+    with pytest.raises(ValueError, match=r'not censored\. Use method="laplace"'):
         jo.nll(population, data)
 
 

@@ -299,4 +299,4 @@ def test_damage_gives_data_or_a_clear_error(start, length, junk):
     else:
         for line, time, value in zip(CLEAN.splitlines()[1:], UNDERSTOOD["TIME"], UNDERSTOOD["DV"], strict=True):
             if f"\n{line}\n" in text and not np.isnan(value) and ":" not in junk:
-                assert np.any((frame.TIME == time) & (frame.DV == value))
+                assert np.any((time == frame.TIME) & (value == frame.DV))

@@ -53,7 +53,8 @@ def test_two_processes_on_loopback():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    setup = f"jax.distributed.initialize({address!r}, 2, int(sys.argv[1]), cluster_detection_method='deactivate', coordinator_bind_address={address!r})"
+    options = {"cluster_detection_method": "deactivate", "coordinator_bind_address": address}
+    setup = f"jax.distributed.initialize({address!r}, 2, int(sys.argv[1]), **{options})"
     for result in in_processes(2, setup, {"no_proxy": "127.0.0.1"}):
         close(result, value_and_gradient(), 1e-8)
 

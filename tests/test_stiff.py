@@ -179,12 +179,13 @@ class Isomers(jo.Model):
         return (self.a + self.b) * self.backward / (self.forward + self.backward)
 
 
+resting_hessian = jax.jit(jax.hessian(lambda m: (1 + jo.steady_state(m)["a"]) ** 2))
+
+
 @pytest.mark.parametrize("start", [(3.0, 0.0), (1.0, 4.0), (0.0, 0.0)], ids=["away", "at equilibrium", "at zero"])
-def test_a_steady_state_with_a_conserved_total(
-    start, derivatives=jax.jit(jax.hessian(lambda m: (1 + jo.steady_state(m)["a"]) ** 2))
-):  # noqa: B008
+def test_a_steady_state_with_a_conserved_total(start):
     model = Isomers(2.0, 0.5, *start)
-    close(derivatives(model), jax.hessian(lambda m: (1 + m.at_rest()) ** 2)(model), 1e-6)
+    close(resting_hessian(model), jax.hessian(lambda m: (1 + m.at_rest()) ** 2)(model), 1e-6)
 
 
 def test_a_steady_state_that_depends_on_the_path():

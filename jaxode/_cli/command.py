@@ -43,7 +43,8 @@ def _parser() -> argparse.ArgumentParser:
         "fit",
         help="fit a model to data",
         description="Fit a model to data. The exit status is 0 if the fit converged, 1 if not, and 2 on an error.",
-        epilog=f"example: jaxode fit OneCompartmentOral theophylline --vary ka cl v. Ready-made models: {', '.join(inputs.ready_made())}.",
+        epilog="Example: jaxode fit OneCompartmentOral theophylline --vary ka cl v. "
+        f"Ready-made models: {', '.join(inputs.ready_made())}.",
         allow_abbrev=False,
     )
     command.add_argument(

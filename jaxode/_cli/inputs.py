@@ -33,9 +33,8 @@ def _from_file(specification: str) -> Any:
             for k, v in found.items()
             if isinstance(v, kinds) or (inspect.isclass(v) and issubclass(v, kinds) and not inspect.isabstract(v))
         ]
-        raise ValueError(
-            f"Name a model of {file}, as in `{file}:{own[-1] if own else 'name'}`. It defines: {', '.join(own) or 'none'}."
-        )
+        example, listed = own[-1] if own else "name", ", ".join(own) or "none"
+        raise ValueError(f"Name a model of {file}, as in `{file}:{example}`. It defines: {listed}.")
     return found[name]
 
 

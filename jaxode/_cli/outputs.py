@@ -76,7 +76,8 @@ def report(fit: Fit) -> str:
     title = html.escape(f"Fit of {fit.settings['model']}")
     sections = [f"<h2>{name}</h2>{_image(name, draw)}" for name, draw in _figures(fit).items()]
     return (
-        f'<!doctype html><html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width">'
         f'<link rel="icon" href="data:,"><title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>'
         f"{fit._repr_html_()}<h2>Data</h2><pre>{html.escape(repr(fit.data))}</pre>{''.join(sections)}</body></html>\n"
     )

@@ -116,7 +116,7 @@ def differentiable_scalar(function: Function, gradient: Gradient, argument: Any)
 
 def along(function: Callable[[Array], tuple[T, Any]], point: Array, directions: Array) -> tuple[T, T, Any]:
     """The result of `function` at a vector, its derivatives along each row of `directions`, and its extra."""
-    return jax.vmap(lambda v: jax.jvp(function, (point,), (v,), has_aux=True), out_axes=(None, 0, None))(directions)  # pyright: ignore[reportReturnType]
+    return jax.vmap(lambda v: jax.jvp(function, (point,), (v,), has_aux=True), out_axes=(None, 0, None))(directions)
 
 
 def linearised(function: Callable[[Array], tuple[T, Any]], point: Array) -> tuple[T, T, Any]:

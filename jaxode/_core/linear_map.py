@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -35,7 +36,7 @@ class LinearMap:
 
     @functools.cached_property
     def transposed(self) -> "LinearMap":
-        return LinearMap(self.shape[::-1], self.columns, self.rows, self.values)
+        return LinearMap((self.shape[1], self.shape[0]), self.columns, self.rows, self.values)
 
     def __call__(self, x: Array) -> Array:
         return linear_map_p.bind(x, matrix=self) if len(self.rows) else jnp.zeros(self.shape[0], x.dtype)

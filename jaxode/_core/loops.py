@@ -59,4 +59,6 @@ def in_one_kernel(function: Callable[[], State]) -> State:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     turns, start = lax.optimization_barrier(jnp.int32(1)), [jnp.zeros(x.shape, x.dtype) for x in closed.out_avals]
     body = lambda carry: (carry[0] + 1, jaxpr_as_fun(closed)())  # noqa: E731
-    return jax.tree.structure(shapes).unflatten(lax.while_loop(lambda carry: carry[0] < turns, body, (jnp.int32(0), start))[1])
+    return jax.tree.structure(shapes).unflatten(
+        lax.while_loop(lambda carry: carry[0] < turns, body, (jnp.int32(0), start))[1]
+    )

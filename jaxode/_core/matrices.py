@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from .trees import read
 
 Matrix = Float[Array, "n n"]
+Inverse = tuple[Matrix, Array]  # with the log-determinant
 
 
 def product(a: Array, b: Array) -> Array:
@@ -16,7 +17,7 @@ def product(a: Array, b: Array) -> Array:
 
 
 @jax.custom_jvp
-def invert_positive(matrix: Matrix) -> tuple[Matrix, Array]:
+def invert_positive(matrix: Matrix) -> Inverse:
     """The inverse and the log-determinant of a symmetric matrix. The latter is NaN unless it is positive definite."""
     index = jnp.arange(len(matrix))
 
@@ -32,7 +33,7 @@ def invert_positive(matrix: Matrix) -> tuple[Matrix, Array]:
 
 
 @invert_positive.defjvp
-def _invert_positive_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[tuple[Matrix, Array], ...]:
+def _invert_positive_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Inverse, Inverse]:
     inverse, log_determinant = invert_positive(*primals)
     (change,) = tangents
     return (inverse, log_determinant), (-product(product(inverse, change), inverse), jnp.sum(inverse * change))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.core
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -25,7 +26,10 @@ def opaque(function: Callable[..., Any], like: Any, *arrays: Any) -> Any:
     results = tuple(jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in leaves)
 
     def flat(*arrays: Array) -> list[Array]:
-        return [jax.lax.convert_element_type(x, r.dtype) for x, r in zip(jax.tree.leaves(function(*arrays)), results, strict=True)]
+        return [
+            jax.lax.convert_element_type(x, r.dtype)
+            for x, r in zip(jax.tree.leaves(function(*arrays)), results, strict=True)
+        ]
 
     return structure.unflatten(_opaque_p.bind(*map(jnp.asarray, arrays), function=flat, results=results))
 
@@ -34,7 +38,10 @@ def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, function: Function, 
     moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     point, rebuild = focus(list(values), moving)
     outputs, changes = jax.jvp(lambda x: function(*rebuild(x)), (point,), ([tangents[i] for i in moving],))
-    return outputs, [ad.Zero(r.to_tangent_aval()) if c.dtype == jax.dtypes.float0 else c for c, r in zip(changes, results, strict=True)]
+    return outputs, [
+        ad.Zero(r.to_tangent_aval()) if c.dtype == jax.dtypes.float0 else c
+        for c, r in zip(changes, results, strict=True)
+    ]
 
 
 def _batch(values: Sequence[Any], axes: Sequence[int | None], *, function: Function, results: Any) -> tuple[Any, Any]:

@@ -1,4 +1,4 @@
-"""Writing one row of an array. Under `vmap`, JAX's own update becomes a scatter even if all members write the same row."""
+"""Writing one row of an array. Under `vmap`, JAX's own update becomes a scatter even if all write the same row."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,9 @@ def _write(rows: Array, row: Array, index: Array, *, axis: int) -> Array:
 
 
 def _jvp(values: Sequence[Any], tangents: Sequence[Any], *, axis: int) -> tuple[Array, Array]:
-    return write_p.bind(*values, axis=axis), write_p.bind(*map(ad.instantiate_zeros, tangents[:2]), values[2], axis=axis)
+    return write_p.bind(*values, axis=axis), write_p.bind(
+        *map(ad.instantiate_zeros, tangents[:2]), values[2], axis=axis
+    )
 
 
 def _transpose(cotangent: Any, rows: Any, row: Any, index: Array, *, axis: int) -> list[Any]:

@@ -154,7 +154,7 @@ def _follow(closed: Any, arguments: list[_Value], hidden: bool = False) -> list[
 
 def jacobian_pattern(function: Callable[..., Array], y: Array, *others: Array) -> Any:
     """The entries of the Jacobian of `function` by the vector `y` that may be nonzero, whatever the `others` are."""
-    identity = sparse.eye_array(len(y), dtype=bool, format="csr")  # pyright: ignore[reportArgumentType]
+    identity = sparse.eye_array(len(y), dtype=bool, format="csr")
     arguments = [_Value(y.shape, identity), *(_Value(np.shape(other)) for other in others)]
     (result,) = _follow(jax.make_jaxpr(function)(y, *others), arguments)
     return identity if result.sources is None else identity + result.sources

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -44,11 +45,13 @@ def buffer(row: T, length: int) -> T:
 
 def read(rows: T, index: ArrayLike) -> T:
     """Row `index` of every leaf; the last row if `index` lies past it."""
-    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), rows)  # pyright: ignore[reportArgumentType]
+    return jax.tree.map(lambda x: lax.dynamic_index_in_dim(x, index, 0, False, allow_negative_indices=False), rows)
 
 
 def write(rows: T, index: ArrayLike, row: T) -> T:
-    return jax.tree.map(lambda x, value: write_p.bind(x, jnp.asarray(value, x.dtype), jnp.asarray(index), axis=0), rows, row)
+    return jax.tree.map(
+        lambda x, value: write_p.bind(x, jnp.asarray(value, x.dtype), jnp.asarray(index), axis=0), rows, row
+    )
 
 
 def accumulate(rows: T, index: ArrayLike, row: T) -> T:

@@ -27,7 +27,7 @@ def _gaussian_count(problem: Problem) -> int:
     kinds = eqx.filter_eval_shape(lambda p: [each.output.gaussian for each in p.individual(0).endpoints()], problem)
     if all(kinds) or not any(kinds):
         censored = 0 if records.censoring is None else np.count_nonzero(np.asarray(records.censoring.side))
-        return (observation_count(problem.data) - censored) * all(kinds)
+        return int(observation_count(problem.data) - censored) * all(kinds)
 
     def count(number: Any) -> Any:
         individual = problem.individual(number)

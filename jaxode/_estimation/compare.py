@@ -21,8 +21,8 @@ def compare(*fits: Fit | Mapping[str, Fit]) -> "pd.DataFrame":
     """Compare fits of the same observations, given one by one or as a dict by name.
 
     Each row has the number of `parameters`, `ofv`, `aic` and `bic`, and a likelihood-ratio test against the first fit:
-    `delta`, the change of twice `nll`, its degrees of freedom `df`, and `p`. The test holds only if the smaller model is
-    a special case of the larger, and it is conservative if that puts a variance at zero.
+    `delta`, the change of twice `nll`, its degrees of freedom `df`, and `p`. The test holds only if the smaller model
+    is a special case of the larger, and it is conservative if that puts a variance at zero.
     """
     import pandas as pd
     from scipy.special import chdtrc

@@ -7,7 +7,7 @@ from typing import Any
 
 
 class Progress:
-    """Silent for the first second. A terminal or a notebook gets one line that changes; a log gets a line now and then."""
+    """Silent for the first second. A terminal or a notebook gets one line that changes, a log a line at times."""
 
     def __init__(self, wanted: bool) -> None:
         self.text = ""

@@ -46,7 +46,7 @@ def _line_search(evaluate: Evaluate, box: Box, start: Point, direction: np.ndarr
 
 
 def _updated(curvature: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The BFGS update, damped to stay positive definite. It corrects too much curvature slowly, so that is scaled down."""
+    """The BFGS update, damped to stay positive definite. It is slow to lower a curvature, so that is scaled down."""
     pushed = curvature @ move
     ratio = (move @ change) / (move @ pushed)
     shrink = np.clip(ratio, 0.5, 1.0) if ratio < 0.7 else 1.0

@@ -15,6 +15,8 @@ from .descent import Box, State, Step, score_curvature
 from .objective import Objective, Point
 from .uncertainty import ExactHessian, differenced_hessian
 
+_STALLED = "No step lowers the objective, though it has a slope. Tighten `rtol` and `atol`, or try other starts."
+
 
 class Ending(NamedTuple):
     point: Point
@@ -56,10 +58,9 @@ class Search:
                 fresh = objective(state.point.x, cold=True)
                 state = State(fresh, state.curvature) if fresh.value < state.point.value - 1e-3 else state
             if state.converged is not None:
-                stalled = "No step lowers the objective, though its gradient is not zero. Tighten `rtol` and `atol`, or try other starts."
                 point = state.point if state.converged else min(best, state.point, key=lambda each: each.value)
                 return Ending(
-                    point, state.converged, "Converged." if state.converged else stalled, state.curvature, history
+                    point, state.converged, "Converged." if state.converged else _STALLED, state.curvature, history
                 )
         message = (
             f"The search stopped after {self.max_iterations} iterations. Raise `max_iterations`, or fit `model` again."

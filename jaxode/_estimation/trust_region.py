@@ -27,7 +27,7 @@ def _proposal(point: Point, curvature: np.ndarray, box: Box, radius: float) -> t
             break
         held |= newly
     move = box.clip(point.x + move) - point.x
-    return box.clip(point.x + move), -(point.gradient @ move + 0.5 * move @ curvature @ move)
+    return box.clip(point.x + move), -float(point.gradient @ move + 0.5 * move @ curvature @ move)
 
 
 def step(hessian: Callable[[Point], np.ndarray], evaluate: Evaluate, box: Box, state: State) -> State:

@@ -50,7 +50,7 @@ def _groups(counts: np.ndarray) -> list[np.ndarray]:
 
 
 class Workers:
-    """Runs a function on every subject. With `jax.distributed`, each host holds all data and works on its own chunks."""
+    """Runs a function on every subject. With `jax.distributed`, each host holds all data and has its own chunks."""
 
     def __init__(self, problem: Problem, threads: int | None, devices: Any = None, *, shared: bool = True) -> None:
         self.devices = list(jax.local_devices() if devices is None else devices)

@@ -26,7 +26,7 @@ def integrate(
     term: LegTerm, reach: Array, y: Any, dt: Array, options: Options, adjoint: diffrax.AbstractAdjoint, atol: Any
 ) -> tuple[Any, Array, Array, Array]:
     """The state at the fraction `reach` of the term's clock, the steps accepted and rejected, and a status."""
-    controller = options.controller or diffrax.PIDController(options.rtol, atol)  # pyright: ignore[reportArgumentType]
+    controller = options.controller or diffrax.PIDController(options.rtol, atol)
     adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
     dt = jnp.where(dt > 0, dt, 0.1 * term.span) if adaptive else jnp.asarray(options.dt0)
     solution: Any = diffrax.diffeqsolve(

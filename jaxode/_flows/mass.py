@@ -1,4 +1,4 @@
-"""Mass matrices: `M y' = f`, where `Q`, the projector onto the left null space of `M`, picks the algebraic equations."""
+"""Mass matrices: `M y' = f`, where the projector onto the left null space of `M` picks the algebraic equations."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -53,7 +53,7 @@ def velocity(mass: Mass, rhs: Callable[[Array, Array], Array], t: Array, y: Arra
 def root_near(
     residual: Callable[[Array, Any], Array], guess: Array, argument: Any, tolerance: Callable[[Array], Array]
 ) -> Array:
-    """A root by Newton's method, halving steps that do not lower the residual, with its derivatives. NaN if none is found."""
+    """A root with its derivatives, or NaN. Newton steps that do not lower the residual are halved."""
     constant = frozen(argument)
 
     def iterate(state: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:

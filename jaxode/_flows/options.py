@@ -2,7 +2,7 @@
 
 import dataclasses
 import difflib
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypedDict, cast
 
 import diffrax
 import equinox as eqx
@@ -108,7 +108,7 @@ def _controller(given: SolveOptions, solver: diffrax.AbstractSolver) -> Any:
 
 def resolve(given: SolveOptions, target: Any) -> Options:
     """The options with their defaults filled in. A model that was read from a file has defaults of its own."""
-    given = getattr(target, "_solve_options", {}) | given
+    given = cast(SolveOptions, getattr(target, "_solve_options", {}) | given)
     for name in given.keys() - SolveOptions.__annotations__.keys():
         close = difflib.get_close_matches(name, SolveOptions.__annotations__, 1)
         hint = f"Did you mean `{close[0]}`?" if close else f"The options: {', '.join(SolveOptions.__annotations__)}."

@@ -48,7 +48,7 @@ class Past(NamedTuple):
     steps: Steps
     breaks: Breaks
     marks: Marks
-    count: Array  # of steps
+    taken: Array  # how many steps there have been
 
     @classmethod
     def empty(cls, t0: Array, y: Array, delays: int) -> "Past":
@@ -62,8 +62,8 @@ class Past(NamedTuple):
     def state_at(self, delay: int, t: Array) -> Array:
         """From the steps of the delay's segment, which must not be the history."""
         segment = self.marks.segment[delay]
-        first = jnp.maximum(read(self.breaks.step, (segment - 1) % BREAKS), self.count - STEPS + 1)
-        end = jnp.where(segment < self.marks.breaks, read(self.breaks.step, segment % BREAKS), self.count)
+        first = jnp.maximum(read(self.breaks.step, (segment - 1) % BREAKS), self.taken - STEPS + 1)
+        end = jnp.where(segment < self.marks.breaks, read(self.breaks.step, segment % BREAKS), self.taken)
 
         def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (ends[0] + ends[1]) // 2
@@ -81,8 +81,8 @@ class Past(NamedTuple):
 
     def has_lost(self, times: Array) -> Array:
         """Whether a ring has dropped what one of these delayed times needs."""
-        oldest = read(self.steps.start, (self.count + 1) % STEPS)
-        return ((self.count >= STEPS) & jnp.any(times < oldest)) | (
+        oldest = read(self.steps.start, (self.taken + 1) % STEPS)
+        return ((self.taken >= STEPS) & jnp.any(times < oldest)) | (
             self.marks.breaks - jnp.min(self.marks.segment) >= BREAKS - 2
         )
 
@@ -101,9 +101,9 @@ def remembered(start: Array, length: Array, interpolant: Any, s0: Array, s1: Arr
 
 
 def with_break(past: Past, t: Array, order: Array, up: Array, down: Array) -> Past:
-    """The past after a leg. `order` is that of a jump at its end; `up` and `down` are the delays that passed a break."""
+    """The past after a leg. `order` is that of a jump at its end; `up` and `down` mark delays that passed a break."""
     segment = past.marks.segment
     passed = jax.vmap(lambda number: read(past.breaks.order, number % BREAKS))(segment - down)
     order = jnp.minimum(order, jnp.min(jnp.where(up | down, passed + 1, SMOOTH)))
-    breaks = write(past.breaks, past.marks.breaks % BREAKS, Breaks(t, order, past.count))
+    breaks = write(past.breaks, past.marks.breaks % BREAKS, Breaks(t, order, past.taken))
     return past._replace(breaks=breaks, marks=Marks(past.marks.breaks + (order < SMOOTH), segment + up - down))

@@ -17,7 +17,7 @@ _CHECKPOINTS = 64
 
 
 class _Sealed(diffrax.AbstractAdaptiveSolver):
-    """diffrax goes back through rejected steps too, with a cotangent of zero. This keeps their overflows to themselves."""
+    """diffrax goes back through rejected steps too, with a cotangent of zero. This contains their overflows."""
 
     solver: diffrax.AbstractSolver
 
@@ -26,7 +26,7 @@ class _Sealed(diffrax.AbstractAdaptiveSolver):
         return self.solver.term_structure
 
     @property
-    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.solver.interpolation_cls
 
     def order(self, terms: Any) -> int | None:

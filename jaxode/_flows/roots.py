@@ -1,6 +1,7 @@
 """Finding where conditions cross zero, and giving that time its derivatives.
 
-A leg's conditions are its model's triggers, then its guards, then for each delay the next break of the past, then the previous one.
+A leg's conditions are its model's triggers, then its guards, then for each delay the next break of the past, then the
+previous one.
 """
 
 from collections.abc import Mapping

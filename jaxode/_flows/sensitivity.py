@@ -39,5 +39,5 @@ def controlled_jacobian(function: Callable[[Array], tuple[Array, Any]], point: A
     lanes = jax.vmap(
         lambda v: jax.jvp(function, (point,), (v,), has_aux=True), out_axes=(None, 0, None), axis_name=_AXIS
     )
-    result, scaled, extra = lanes(jnp.diag(scale))  # pyright: ignore[reportAssignmentType]
+    result, scaled, extra = lanes(jnp.diag(scale))
     return result, scaled / jnp.expand_dims(scale, tuple(range(1, scaled.ndim))), extra

@@ -69,7 +69,7 @@ def _within_delays(leg: Leg, progress: Progress) -> Pace:
 def _attempt(leg: Leg, phase: int, options: Options, state: _Attempt, record: Any, _: Array) -> tuple[_Attempt, Any]:
     (s, y, pace), goal, (crossings, rest), memory = state
     if leg.field.past is not None:
-        leg = leg.with_field(past=leg.field.past._replace(steps=record, count=pace.accepted))
+        leg = leg.with_field(past=leg.field.past._replace(steps=record, taken=pace.accepted))
         pace = _within_delays(leg, state.progress)
     solver, length, before = options.solvers[phase], frozen(leg.length), Probed(y, pace.probe)
     term, s1 = ProbedTerm.of(leg, solver), next_fraction(s, goal, pace.dt, length, 1.05 if memory is None else 1 + 1e-9)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Array
 
 from .._model.distributions import Gaussian, MultivariateNormal, prediction
 from .._model.layout import Layout

@@ -130,7 +130,8 @@ def _columns(records: Any) -> dict[str, Any]:
     if dosing is not None:
         named = dict(enumerate(features.compartments[::-1], start=-len(features.compartments)))
         states = np.array([named.get(c, c) for c in dosing.compartment.tolist()], object)
-        states = np.where(given, states, labels) if features.endpoint_column == "CMT" else states
+        if labels is not None and features.endpoint_column == "CMT":
+            states = np.where(given, states, labels)
         columns |= {"AMT": dosing.amount, "RATE": dosing.rate, "CMT": states.tolist()}
         columns |= {} if dosing.steady is None else {"SS": dosing.steady, "II": dosing.interval}
     if labels is not None:
@@ -156,7 +157,7 @@ def counted(number: int, noun: str) -> str:
 
 
 def subject_from(ts: Any, t0: Any, values: Any) -> Subject:
-    """A subject with observations only. Bad times are refused here or, if traced, get a status when the program runs."""
+    """A subject with observations only. Bad times are refused here or, if traced, get a status later."""
     known = [np.asarray(times, float) for times in (t0, ts) if not is_traced(times)]
     shape = as_float(ts).shape
     if len(shape) != 1 or not shape[0]:

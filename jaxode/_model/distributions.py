@@ -104,7 +104,7 @@ class Normal(_Univariate):
 
 
 class LogNormal(_Univariate):
-    """A value whose logarithm is normal around `log(median)`, with standard deviation `sd`. `predict` gives the median."""
+    """A value whose logarithm is normal around `log(median)`, with deviation `sd`. `predict` gives the median."""
 
     median: Array = eqx.field(converter=as_float)
     sd: Array = eqx.field(converter=as_float)
@@ -141,7 +141,7 @@ class MultivariateNormal(Gaussian):
         return self.mean + product(jax.random.normal(key, self.shape), cholesky(self.covariance).T)
 
     def moments(self, value: ArrayLike) -> Moments:
-        return Moments(value - self.mean, self.covariance, jnp.zeros_like(self.mean))
+        return Moments(jnp.subtract(value, self.mean), self.covariance, jnp.zeros_like(self.mean))
 
 
 class StudentT(Distribution):

@@ -82,7 +82,7 @@ class Layout:
         if len(within) != len(shape) or not all(0 <= i < n for i, n in zip(within, shape, strict=False)):
             example = (*([key] if self.keys else []), *[0] * len(shape))
             raise ValueError(f"{state!r} is not one element of a state of shape {shape}. Write it like {example!r}.")
-        return sum(map(math.prod, self.shapes[:part])) + (int(np.ravel_multi_index(within, shape)) if shape else 0)  # pyright: ignore
+        return sum(map(math.prod, self.shapes[:part])) + (int(np.ravel_multi_index(within, shape)) if shape else 0)
 
 
 def _describe(keys: tuple[Any, ...] | None) -> str:

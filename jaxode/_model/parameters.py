@@ -102,7 +102,8 @@ class Leaf(NamedTuple):
 
 def _walk(tree: Any) -> Iterator[tuple[str, Any, Declaration | None, Any]]:
     for path, value in jax.tree.leaves_with_path(tree):
-        node, owner, name, declaration = tree, tree, "", None
+        node: Any = tree
+        owner, name, declaration = tree, "", None
         for key in path:
             owner = node
             if isinstance(key, jax.tree_util.GetAttrKey):
@@ -113,7 +114,7 @@ def _walk(tree: Any) -> Iterator[tuple[str, Any, Declaration | None, Any]]:
             elif isinstance(key, jax.tree_util.SequenceKey):
                 node, name = node[key.idx], f"{name}[{key.idx}]"
             else:
-                node = node[key.key] if isinstance(key, jax.tree_util.DictKey) else None
+                node = node[key.key] if isinstance(key, jax.tree_util.DictKey) else ()
                 name += f".{key.key}"
         yield name.lstrip("."), value, declaration, owner
 

@@ -148,7 +148,7 @@ def hessian(
 def _product(problem: Problem, direction: Array) -> tuple[Array, Report]:
     by = float_positions(problem.target)
     point, rebuild = ravel(problem, by)
-    return _finished(*jax.jvp(lambda x: _flat_gradient(rebuild(x), by), (point,), (direction,), has_aux=True)[1:])  # pyright: ignore
+    return _finished(*jax.jvp(lambda x: _flat_gradient(rebuild(x), by), (point,), (direction,), has_aux=True)[1:])
 
 
 def hvp(target: Target, data: Data, v: Any, *, method: str = "focei", **options: Unpack[LikelihoodOptions]) -> Any:

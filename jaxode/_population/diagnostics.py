@@ -91,7 +91,7 @@ def _observations(individual: Individual, eta: Effects, holds_variance: bool) ->
 
 
 @eqx.filter_jit
-def observations(problem: Problem, length: int, numbers: Array, etas: Array) -> tuple[Observations, Report]:
+def observations(problem: Problem, length: int, numbers: Any, etas: Any) -> tuple[Observations, Report]:
     def one(pair: tuple[Array, Array]) -> tuple[Observations, Report]:
         return _observations(problem.individual(pair[0], length), pair[1], problem.estimator.holds_variance)
 

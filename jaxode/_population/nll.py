@@ -32,7 +32,7 @@ class Problem(NamedTuple):
     def numbers(self) -> Array:
         return numbers(self.data) if self.subjects is None else self.subjects
 
-    def individual(self, number: Array, length: int | None = None) -> Individual:
+    def individual(self, number: Array | int, length: int | None = None) -> Individual:
         return Individual(self.target, subject_at(self.data, number, length), self.options)
 
 

@@ -103,7 +103,7 @@ def predict(target: Target, data: Data, *, etas: Any = None, **options: Unpack[S
 
 
 @eqx.filter_jit
-def simulated(target: Target, data: Data, key: Array, options: Options) -> tuple[Any, Report]:
+def simulated(target: Target, data: Data, key: Any, options: Options) -> tuple[Any, Report]:
     """Drawn values in the structure of the records' own. `key` is raw key data."""
     effects_key, noise_key = jax.random.split(jax.random.wrap_key_data(key))
     etas, omega = jax.random.normal(effects_key, (subject_count(data), effect_count(target))), omega_of(target)

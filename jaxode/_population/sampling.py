@@ -78,9 +78,8 @@ def _draws(individual: Individual, by: Positions, chains: Chains) -> Draws:
     def one(pair: tuple[Effects, Array]) -> Draws:
         eta = _metropolis(individual, chains, *pair)
         (value, report), slopes = jax.value_and_grad(lambda x, eta: _joint(rebuild(x), eta), (0, 1), True)(point, eta)
-        return Draws(
-            eta, value, *slopes, report.unless(~jnp.all(jnp.isfinite(jnp.append(*slopes))), Status.BAD_DERIVATIVE)
-        )
+        finite = jnp.all(jnp.isfinite(jnp.append(*slopes)))
+        return Draws(eta, value, slopes[0], slopes[1], report.unless(~finite, Status.BAD_DERIVATIVE))
 
     return lax.map(one, (chains.eta, jax.random.split(jax.random.wrap_key_data(chains.key), len(chains.eta))))
 

@@ -30,7 +30,9 @@ def over_subjects(function: Callable[..., T], options: Options, *columns: Any) -
     count = len(jax.tree.leaves(columns)[0])
     if count == 1:
         alone = functools.partial(function, *jax.tree.map(lambda x: x[0], columns))
-        return jax.tree.map(lambda x: x[None], in_one_kernel(alone) if options.batching == "map" and not options.reversible else alone())
+        return jax.tree.map(
+            lambda x: x[None], in_one_kernel(alone) if options.batching == "map" and not options.reversible else alone()
+        )
     if options.batching == "map":
         return lax.map(lambda row: function(*row), columns)
     batches = -(-count // _BATCH)

@@ -67,7 +67,7 @@ def _coordinates(
 def surface_at(
     individual: Individual, by: Positions, eta: Effects, order: int
 ) -> tuple[Callable[[Individual, Effects], Curve], Report]:
-    """The curves near `eta`, exact to `order`, and to first order in a change of the leaves `by` and of `eta` itself."""
+    """The curves near `eta`, exact to `order`, and to first order in a change of the leaves `by` and of `eta`."""
     coordinates, course_from = _coordinates(individual, by, eta)
 
     def solve(offset: Array, shift: Effects) -> tuple[States, Report]:

@@ -27,4 +27,4 @@ def prepared(solver: diffrax.AbstractSolver, rtol: Any, atol: Any) -> diffrax.Ab
     finder: Any = getattr(solver, "root_finder", None)
     if finder is not None and not isinstance(finder.rtol, float):  # it would take the tolerances of a controller
         changes["root_finder"] = dataclasses.replace(finder, rtol=rtol.min(), atol=atol.min(), norm=optimistix.rms_norm)
-    return dataclasses.replace(solver, **changes) if changes else solver  # pyright: ignore[reportArgumentType]
+    return dataclasses.replace(solver, **changes) if changes else solver

@@ -58,7 +58,7 @@ def shifted(
     sparsity: Sparsity | None,
     transposed: bool = False,
 ) -> tuple[Callable[[Array], Array], dense.Factors]:
-    """The product with `mass / gamma - slope`, and its factors. `slope` is linear; with `transposed`, its transpose is meant."""
+    """The product with `mass / gamma - slope`, or with its transpose, and its factors. `slope` is linear."""
     constant = lambda v: frozen(slope(v))  # noqa: E731
     if sparsity is None:
         factors = dense.factorise(as_matrix(mass, size) / gamma - jax.vmap(constant, out_axes=1)(jnp.eye(size)))

@@ -39,11 +39,11 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
     term_structure: ClassVar = diffrax.AbstractTerm
 
     @property
-    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleVariableOverride]
+    def interpolation_cls(self) -> Any:  # pyright: ignore[reportIncompatibleMethodOverride]
         return self.method.interpolation_cls
 
     def order(self, terms: Any) -> int | None:
-        return self.method().order(terms)  # pyright: ignore[reportAbstractUsage]
+        return self.method().order(terms)
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any) -> None:
         return None

@@ -59,7 +59,7 @@ _DEFAULTS |= {"train": -1, "record": -1, "switch": 0}
 
 
 def moments(time: Array, **columns: Any) -> Moments:
-    kinds = dict.fromkeys(("scale", "shift", "inflow"), float) | dict.fromkeys(("active", "clears"), bool)
+    kinds = {"scale": float, "shift": float, "inflow": float, "active": bool, "clears": bool}
     filled = {name: jnp.asarray(value, kinds.get(name, jnp.int32)) for name, value in (_DEFAULTS | columns).items()}
     return Moments(jnp.ravel(time), **{name: jnp.broadcast_to(x, time.shape).ravel() for name, x in filled.items()})
 
@@ -94,7 +94,7 @@ class Collection:
         number, first = jnp.cumsum(steady) - 1, sum(len(each.time) for each in self.trains)
         rows = jnp.argmax(steady[None] & (number[None] == np.arange(count)[:, None]), axis=1)
         chosen = jax.tree.map(lambda column: jnp.broadcast_to(column, steady.shape)[rows], columns)
-        self._trains_of(lingering, chosen[0], chosen[1], np.arange(count) <= number[-1], *chosen[3:])
+        self._trains_of(lingering, chosen[0], chosen[1], number[-1] >= np.arange(count), *chosen[3:])
         return jnp.where(steady, first + number, -1)
 
     def _trains_of(
@@ -112,11 +112,21 @@ class Collection:
         interval = jnp.where(constant, 24.0, doses.interval)  # any length is a period of a constant input
         offsets = [jnp.where(constant, 0.0, offset) for offset in (dose.lag, dose.lag + dose.duration)]
         behind = [jnp.floor(frozen(offset / interval)) for offset in offsets]
-        phases = [offset - count * interval for offset, count in zip(offsets, behind, strict=True)]
+        arrival, end = (offset - count * interval for offset, count in zip(offsets, behind, strict=True))
         running = dose.inflow * jnp.where(constant, 1.0, behind[1] - behind[0])
         self.trains.append(
             Trains(
-                active, constant, record, doses.time, interval, doses.state, *phases, dose.bolus, dose.inflow, running
+                active,
+                constant,
+                record,
+                doses.time,
+                interval,
+                doses.state,
+                arrival,
+                end,
+                dose.bolus,
+                dose.inflow,
+                running,
             )
         )
         self.check(active & (behind[1] > PENDING), Status.BAD_DOSE, doses.time, record)

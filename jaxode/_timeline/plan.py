@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.status import Report
-from .._core.trees import frozen, read, select
+from .._core.trees import add, frozen, read, select
 from .._flows.control import tolerance
 from .._flows.field import Field, Leg, Vector
 from .._flows.mass import root_near
@@ -67,10 +67,8 @@ class Plan(eqx.Module):
         """From minus infinity, the model's clock stands just before the moment. After infinity, it is set to it."""
         field = Field(moment.model, position.inflow, self.layout, self.sparsity, past)
         t0, t1, window = position.t, moment.time, moment.window
-        if (
-            moment.jump is not None and moment.jump.restart is not None
-        ):  # what is about to be cleared need not be solved
-            t1 = jnp.where(moment.jump.restart.clears, t0, t1)
+        if moment.jump is not None and moment.jump.restart is not None:
+            t1 = jnp.where(moment.jump.restart.clears, t0, t1)  # what is about to be cleared need not be solved
         if self.rests:
             t0 = jnp.where(t0 == jnp.inf, t1, t0)
             before = frozen(jnp.where(jnp.isfinite(t1), t1 - margin(t1), 0.0))
@@ -103,10 +101,10 @@ def _jumped(jump: Jumps | None, y: Vector, inflow: Vector | None) -> tuple[Vecto
         return y, inflow
     if jump.restart is not None:
         y = jnp.where(jump.restart.clears, 0.0, y) + jump.restart.y
-        inflow = None if inflow is None else jnp.where(jump.restart.clears, 0.0, inflow) + jump.restart.inflow
+        inflow = None if inflow is None else add(jnp.where(jump.restart.clears, 0.0, inflow), jump.restart.inflow)
     here = jnp.arange(len(y)) == jump.state
     y = jnp.where(here, (y if jump.scale is None else jump.scale * y) + jump.shift, y)
-    return y, None if inflow is None else jnp.where(here, inflow + jump.inflow, inflow)
+    return y, None if inflow is None or jump.inflow is None else jnp.where(here, inflow + jump.inflow, inflow)
 
 
 def arrive(
@@ -119,7 +117,7 @@ def arrive(
     fired: Array | None,
     options: Options,
 ) -> Position:
-    """Where the timeline stands after a leg has ended in `y`: past the moment's jump, or past the triggers that fired."""
+    """Where the timeline stands after a leg has ended in `y`: past the moment's jump, or the triggers that fired."""
     early = jnp.asarray(False) if fired is None else jnp.any(fired)
     if plan.rests:
         resting = is_endless(position.t, moment.time) & ~early

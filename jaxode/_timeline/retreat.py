@@ -65,7 +65,7 @@ def _flow_back(way: Retreat, adjoint: Adjoint, spool: Spool | None, options: Opt
 def _turn_back(
     plan: Plan, entry: Entry, wanted: Wanted, cursor: _Cursor, spool: Spool | None, options: Options
 ) -> tuple[Adjoint, Spool | None]:
-    moment, passage = plan.moment(entry.index, entry.record), entry.passage
+    moment, passage = plan.moment(entry.moment, entry.record), entry.passage
     leaves, model_of = focus(moment.model, wanted.model)
     time, t = (moment.time, entry.position.t) if wanted.times else (None, None)
     inputs = _Inputs(leaves, time, _floats(moment.jump), t, entry.position.inflow)
@@ -101,7 +101,7 @@ def retreat(
     def turn(cursor: _Cursor, store: _Store, active: Array) -> tuple[_Cursor, _Store]:
         entry = read(trace.log, jnp.maximum(cursor.turn - 1, 0))
         entry = entry._replace(passage=entry.passage._replace(reach=jnp.where(active, entry.passage.reach, 0.0)))
-        stored = (entry.index < plan.rows) & (entry.fired is None or ~jnp.any(entry.fired))
+        stored = (entry.moment < plan.rows) & (entry.fired is None or ~jnp.any(entry.fired))
         y = cursor.position.y + jnp.where(stored, read(cotangent, entry.record), 0.0)
         adjoint, spool = _turn_back(
             plan, entry, wanted, cursor._replace(position=cursor.position._replace(y=y)), store.spool, options
@@ -111,7 +111,7 @@ def retreat(
             accumulate(total, plan.in_force(entry.record), part) if by_record else add(total, part)
             for total, part, by_record in zip(store.model, by.model, varying, strict=True)
         ]
-        time, jumps = accumulate((store.time, store.jumps), entry.index, (by.time, by.jump))
+        time, jumps = accumulate((store.time, store.jumps), entry.moment, (by.time, by.jump))
         position = Position(cursor.position.t if by.t is None else by.t, adjoint.y, by.inflow)
         cursor = _Cursor(cursor.turn - 1, position, adjoint.ledger, adjoint.dt, adjoint.status)
         return cursor, _Store(model, time, jumps, spool)

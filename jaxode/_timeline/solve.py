@@ -17,9 +17,9 @@ from .._flows.stiffness import patiently
 from .._model.data import subject_from
 from .._model.events import AnyEvent
 from .._model.model import Model, as_events
-from .._model.triggered import own_model, with_triggers
 from .._model.parameters import parameters, with_array_parameters
 from .._model.records import Subject
+from .._model.triggered import own_model, with_triggers
 from .agenda import Agenda, agenda_of
 from .course import Course
 from .observe import observed, predictions
@@ -188,7 +188,7 @@ def sensitivities(
     events: Sequence[AnyEvent] = (),
     **options: Unpack[SolveOptions],
 ) -> Sensitivities:
-    """The derivatives of states and outputs by every parameter, to first or second `order`. Arguments as for `solve`."""
+    """The derivatives of states and outputs by every parameter, to `order` 1 or 2. Arguments as for `solve`."""
     if order not in (1, 2):
         raise ValueError(f"`order` must be 1 or 2, not {order!r}. For higher orders, nest `jax.jacfwd` on `solve`.")
     problem = _problem(model, ts, t0, events, options)

@@ -33,7 +33,7 @@ class Outcome(NamedTuple):
 class Entry(NamedTuple):
     """One turn of the loop, as a reverse sweep needs it."""
 
-    index: Array
+    moment: Array
     record: Array
     position: Position
     passage: Passage
@@ -152,7 +152,7 @@ def _turn(plan: Plan, options: Options, cursor: _Cursor, store: _Store, active: 
         passage = Passage(start.y, end.y, end.s, start.pace, end.pace.accepted)
         log = write(log, cursor.turn, Entry(index, cursor.record, cursor.position, passage, fired))
     if past is not None:
-        past = past._replace(steps=steps, count=end.pace.accepted)
+        past = past._replace(steps=steps, taken=end.pace.accepted)
         leg = leg.with_field(past=past)
     position = arrive(plan, moment, cursor.position, leg, end.y, end.s, fired, options)
     pace = _pace_after(leg, end, lookout, position.y)

@@ -35,7 +35,7 @@ class _Search(NamedTuple):
     y: Vector
     step: Vector
     size: Array  # of the residual at `y`
-    count: Array
+    iterations: Array
     done: Array
     report: Report
 
@@ -71,10 +71,10 @@ def _search(like: Plan, cycle: _Cycle) -> tuple[Vector, Report]:
         done = (move < 10) | ((size < 1) & (move < 1e3))
         good = (report.status == 0) & (size < 10 * now.size)
         y, step, size = select(good, (y, step, size), (now.y, now.step / 2, now.size))
-        return _Search(y, step, size, now.count + 1, good & done, report)
+        return _Search(y, step, size, now.iterations + 1, good & done, report)
 
     def unfinished(now: _Search) -> Array:
-        return ~now.done & (now.count < 60) & ((now.report.status == 0) | jnp.isfinite(now.size))
+        return ~now.done & (now.iterations < 60) & ((now.report.status == 0) | jnp.isfinite(now.size))
 
     zero, infinite = jnp.zeros_like(cycle.start), jnp.full((), jnp.inf)
     start = _Search(cycle.start, zero, infinite, jnp.zeros((), jnp.int32), ~cycle.train.active, success())
@@ -82,7 +82,7 @@ def _search(like: Plan, cycle: _Cycle) -> tuple[Vector, Report]:
     # A failure of the very first period has a cause of its own.
     report = select(jnp.isfinite(end.size) & (end.report.status != Status.STIFF), success(), end.report)
     report = report.unless(~end.done, Status.NO_STEADY_STATE)
-    return end.y + end.step, Report(report.status, cycle.train.record, cycle.train.time)
+    return end.y + end.step, Report(report.status, cycle.train.record.astype(jnp.int32), cycle.train.time)
 
 
 def _periodic_state(like: Plan, cycle: _Cycle) -> tuple[Vector, Report]:

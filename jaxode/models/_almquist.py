@@ -74,7 +74,7 @@ def almquist(variant: str, *, start: bool = False) -> Population:
         return vary(AlmquistM1(vmax, km, 0.01, v1, 0.1, 0.5**0.5), vmax=variance, km=variance, v1=variance)  # pyright: ignore
     names = ["vmax", "km", "v1", "cld"][: 3 if variant == "M2" else 4]
     values: list[Any] = [vmax, km, 0.01, v1, 0.1, sd]
-    model = AlmquistM2(*values) if variant == "M2" else AlmquistM3(*values, *[sd * start, sd])  # pyright: ignore
+    model = AlmquistM2(*values) if variant == "M2" else AlmquistM3(*values, *[sd * start, sd])
     return vary(model, Omega.full(names, variance * np.eye(len(names))))
 
 

@@ -27,7 +27,7 @@ class Lookup(NamedTuple):
     """A table of expressions in the estimated parameters."""
 
     program: Program
-    index: np.ndarray
+    places: np.ndarray
 
     @classmethod
     def of(cls, rows: list[list[Expression]], variables: list[str]) -> "Lookup":
@@ -79,7 +79,7 @@ class Design:
         return substituting((own | self._given).__getitem__)(value) if value.symbols <= {*own, *self._given} else None
 
     def _inputs_of(self, periods: list[Period], i: int) -> dict[str, Expression]:
-        """Version 1 gives each period its own constants. In version 2 they are those of the first, and the rest are changes."""
+        """Version 1 gives each period its own constants. Version 2 keeps those of the first, and makes changes."""
         changes = periods[0].changes
         if self._version == 1 and i:
             kept = self._description.species.keys()
@@ -87,9 +87,8 @@ class Design:
         inputs = {START.value: number(max(periods[0].time, 0.0) if math.isinf(periods[0].time) else periods[0].time)}
         for name, value in changes.items():
             if (constant := self._constant(value)) is None:
-                raise ValueError(
-                    f"the starting value of {name} may use only the parameter table, not {', '.join(sorted(value.symbols))}."
-                )
+                used = ", ".join(sorted(value.symbols))
+                raise ValueError(f"the starting value of {name} may use only the parameter table, not {used}.")
             inputs |= {f":given:{name}": ONE, f":start:{name}": constant}
         for name, value in periods[i].changes.items() if i else ():
             constant = self._constant(value)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import NamedTuple
 
 from ..sbml.expressions import NAN, Expression, substituting, symbol
@@ -84,7 +84,7 @@ def _conditions(files: Files, rename: Rename) -> dict[str, dict[str, Expression]
     return conditions
 
 
-def _known(row: Row, column: str, names: dict[str, object], default: str | None = None) -> str:
+def _known(row: Row, column: str, names: Container[str], default: str | None = None) -> str:
     name = row.text(column, default)
     if name and name not in names:
         row.refuse(column, f"{name!r} is not defined in its table. Add it there, or correct it here.")
@@ -95,7 +95,7 @@ def _experiments(files: Files, conditions: dict[str, dict[str, Expression]]) -> 
     periods: dict[str, dict[float, dict[str, Expression]]] = {}
     for row in files.rows("experiment"):
         changes = periods.setdefault(row.text("experimentId"), {}).setdefault(row.number("time"), {})
-        more = conditions.get(_known(row, "conditionId", conditions, ""), {})  # pyright: ignore[reportArgumentType]
+        more = conditions.get(_known(row, "conditionId", conditions, ""), {})
         if shared := changes.keys() & more.keys():
             row.refuse("conditionId", f"two conditions set {min(shared)} at this time. Keep one.")
         changes |= more
@@ -117,13 +117,13 @@ def tables_of(files: Files) -> Tables:
             before, during = (
                 _known(row, "preequilibrationConditionId", conditions, ""),
                 _known(row, "simulationConditionId", conditions),
-            )  # pyright: ignore
+            )
             name = f"{before}, {during}" if before else during
             periods = [*([Period(-math.inf, conditions[before])] if before else []), Period(0.0, conditions[during])]
         else:
-            name = _known(row, "experimentId", experiments, "")  # pyright: ignore[reportArgumentType]
+            name = _known(row, "experimentId", experiments, "")
             periods = experiments.get(name, [Period(0.0, {})])
-        observable, time, used[name] = _known(row, "observableId", observables), row.number("time"), periods  # pyright: ignore
+        observable, time, used[name] = _known(row, "observableId", observables), row.number("time"), periods
         if time < (start := next(period.time for period in periods if period.time > -math.inf)):
             row.refuse("time", f"{time:g} lies before the experiment starts, at {start:g}.")
         overrides = tuple(list(map(rename, row.formulas(f"{kind}Parameters"))) for kind in _KINDS)

@@ -76,7 +76,7 @@ class _Experiment(Running):
 
 
 def _looked_up(lookup: Lookup, values: Array, row: Array) -> Array:
-    return lookup.program(values).at[read(jnp.asarray(lookup.index), row)].get(mode="promise_in_bounds")
+    return lookup.program(values).at[read(jnp.asarray(lookup.places), row)].get(mode="promise_in_bounds")
 
 
 class PEtabModel(Population):

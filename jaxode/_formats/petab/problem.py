@@ -25,7 +25,7 @@ class PEtabProblem:
     """A PEtab problem. A vector `x` holds the estimated parameters on their estimation scales.
 
     Attributes:
-        model: For `fit`, `predict`, `fisher` and the rest, at the nominal values. Its parameters are on the natural scale.
+        model: For `fit`, `predict`, `fisher` and the rest, at the nominal values, on the natural scale.
         data: The measurements, with one subject for each experiment.
     """
 

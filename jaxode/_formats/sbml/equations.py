@@ -152,7 +152,7 @@ class Equations:
         )
 
     def assigned(self, values: Mapping[str, Expression], *, keep_concentrations: bool) -> dict[str, Expression]:
-        """The states that change when ids get these `values` at once. A resized compartment keeps amounts, or concentrations."""
+        """The states that change when ids get these `values` at once. Resizing keeps amounts or concentrations."""
         d, states = self.description, {name: value for name, value in values.items() if name in self._is_state}
         for name, species in d.species.items():
             size = species.compartment

@@ -5,7 +5,7 @@ import math
 import operator
 import weakref
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax.scipy.special import gammaln
@@ -46,7 +46,7 @@ LOGICAL = (*RELATIONS, "and", "or", "xor", "not")
 
 class Expression:
     __slots__ = ("__weakref__", "arguments", "depth", "operation", "symbols", "value")
-    _known: "weakref.WeakValueDictionary[Any, Expression]" = weakref.WeakValueDictionary()
+    _known: ClassVar[weakref.WeakValueDictionary[Any, "Expression"]] = weakref.WeakValueDictionary()
 
     operation: str
     arguments: tuple["Expression", ...]

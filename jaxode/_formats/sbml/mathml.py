@@ -141,7 +141,7 @@ class Mathematics:
         if node.isNumber() or kind in _CONSTANTS:
             return number(_CONSTANTS[kind] if kind in _CONSTANTS else node.getValue())
         if kind in ("NAME", "NAME_TIME"):
-            return TIME if kind == "NAME_TIME" else symbol(local.get(node.getName(), node.getName()))
+            return TIME if kind == "NAME_TIME" else symbol(local.get(node.getName()) or node.getName())
         arguments = [self(operand, local, depth + 1) for operand in _operands(node)]
         if kind == "FUNCTION_RATE_OF":
             if len(arguments) != 1 or arguments[0].operation != "symbol":

@@ -5,6 +5,7 @@ linear combination of variables is a variable hole. Terms that differ only in th
 network of mass-action reactions of any size is two or three vector products between two sparse matrices.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -153,7 +154,7 @@ class Program:
         self._sum = LinearMap.of(
             [{places[term]: weight for term, weight in terms.items()} for terms in sums], len(places)
         )
-        self._users = LinearMap(self._sum.shape[::-1], self._sum.columns, self._sum.rows, np.ones(len(self._sum.rows)))
+        self._users = dataclasses.replace(self._sum.transposed, values=np.ones(len(self._sum.rows)))
         if unknown := {name for constant in constants for name in constant.symbols}.difference(inputs):
             raise ValueError(f"A formula uses {min(unknown)!r}, which is not defined. Define it, or correct the name.")
         self._constants = Program(constants, inputs) if inputs else np.array([_folded(each) for each in constants])
@@ -185,7 +186,7 @@ def _folded(expression: Expression) -> float:
 
     @functools.cache
     def value(part: Expression) -> Any:
-        arguments = [np.float64(value(argument)) for argument in part.arguments]
+        arguments: list[Any] = [np.float64(value(argument)) for argument in part.arguments]
         if part.operation in ("number", "if"):
             return part.value if not arguments else arguments[1] if arguments[0] else arguments[2]
         with np.errstate(all="ignore"), jax.ensure_compile_time_eval():

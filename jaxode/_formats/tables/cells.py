@@ -13,9 +13,10 @@ MISSING = {"", ".", "NA", "N/A", "NAN", "#N/A", "<NA>", "NULL"}
 _PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _TWO_WAYS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)  # decimal, or thousands
 _COMMA = re.compile(r"[-+]?([1-9]\d{0,2}(\.\d{3})+|\d*),\d+([eEdD][-+]?\d+)?", re.ASCII)
+_SPACERS = " '\u2019"
 _GROUPED = {
-    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([.,]\d+)?", re.ASCII) for mark in (" '’", ",", ".")
-}  # noqa: RUF001
+    mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([.,]\d+)?", re.ASCII) for mark in (_SPACERS, ",", ".")
+}
 
 
 class Distinct(NamedTuple):
@@ -80,7 +81,7 @@ class Cells:
                 "and no thousands marks, or say which the decimal mark is with `decimal=`.",
             )
         if not _PLAIN.fullmatch(text):
-            text = re.sub("[ '’]", "", text) if _GROUPED[" '’"].fullmatch(text) else text  # noqa: RUF001
+            text = re.sub(f"[{_SPACERS}]", "", text) if _GROUPED[_SPACERS].fullmatch(text) else text
             if _COMMA.fullmatch(text):
                 text = text.replace(".", "").replace(",", ".")
             elif _GROUPED[","].fullmatch(text) or _GROUPED["."].fullmatch(text):

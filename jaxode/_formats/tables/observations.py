@@ -63,7 +63,7 @@ def endpoints_of(cells: Cells, role: dict[str, str], wanted: np.ndarray) -> tupl
         if wanted.any() and not np.any(wanted & blank):
             used = sorted(
                 {labels[code] for code in np.unique(codes[wanted])}, key=lambda label: (isinstance(label, str), label)
-            )  # pyright: ignore
+            )
             return (
                 np.array([used.index(label) if label in used else 0 for label in labels], np.int32)[codes],
                 tuple(used),

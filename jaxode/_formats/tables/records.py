@@ -105,7 +105,7 @@ def _in_order(
             )
         remedy += "" if "ID" in role else " There is no ID column, so all rows are one subject."
         problem = f"time runs backwards for subject {ids[subject[row]]}, from {time[before]:g} to {time[row]:g}."
-        cells.table.refuse(row, role["TIME"], f"{problem} {remedy}")
+        cells.table.refuse(int(row), role["TIME"], f"{problem} {remedy}")
     if np.any(same & returns):
         cells.table.notes.append("Rows of an ID that comes back later belong to the same subject")
     return order
@@ -167,9 +167,9 @@ def data_of(
         endpoints=labels,
         endpoint_column=column,
     )
-    columns = time, values, table.places, sampled, endpoint, censoring, regimens.dosing if given.any() else None
+    columns: Any = time, values, table.places, sampled, endpoint, censoring, regimens.dosing if given.any() else None
     columns = jax.tree.map(lambda each: each[order], (*columns, reset if reset.any() else None))
-    records = Records(*columns[:3], features, covariates.columns, *columns[3:])  # pyright: ignore[reportArgumentType]
+    records = Records(columns[0], columns[1], columns[2], features, covariates.columns, *columns[3:])
     regimens = regimens._replace(additional=regimens.additional[order], interval=regimens.interval[order])
     records, owner, place = with_additional_doses(records, regimens, subject[order], table.source)
     start = _start_times(time[order][starts], "AMT" in role or "EVID" in role, t0, cells, order[starts], role["TIME"])

@@ -27,9 +27,8 @@ def _compartments(cells: Cells, name: str | None, given: np.ndarray) -> tuple[np
     problem = "a dose needs a compartment, and {} is none. Write its number, counting from 1, or the state's name."
     cells.check(given & ~np.array(valid)[codes], name, problem)
     numbers = [
-        -1 - names.index(label) if label in names else max(label, 1) if ok else 1
-        for label, ok in zip(labels, valid, strict=True)
-    ]  # pyright: ignore
+        -1 - names.index(each) if each in names else each or 1 for each in np.where(valid, np.array(labels, object), 1)
+    ]
     return np.where(given, np.array(numbers)[codes], 1).astype(np.int32), names
 
 

@@ -70,10 +70,15 @@ def rows_of(text: str, delimiter: str, name: str) -> Iterator[Row]:
         return
     lines, number, strays = io.StringIO(text).readlines(), 1, 0
     while number <= len(lines):
-        first, reader = number, csv.reader(itertools.islice(lines, number - 1, None), delimiter=delimiter, skipinitialspace=True)
+        first, reader = (
+            number,
+            csv.reader(itertools.islice(lines, number - 1, None), delimiter=delimiter, skipinitialspace=True),
+        )
         try:
             for cells in reader:
-                if first + reader.line_num > number + 1 and any(cell.count(delimiter) > 1 and "\n" in cell for cell in cells):
+                if first + reader.line_num > number + 1 and any(
+                    cell.count(delimiter) > 1 and "\n" in cell for cell in cells
+                ):
                     raise csv.Error("a quote runs over several rows")
                 yield number, cells
                 number = first + reader.line_num
