@@ -131,7 +131,7 @@ def _cell(value):
     )
 
 
-def report(name, title, rows):
+def report(name, title, rows, shown=True):
     """Print a table, and keep it as Markdown."""
     columns = list(dict.fromkeys(column for row in rows for column in row))
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -142,7 +142,8 @@ def report(name, title, rows):
     text = f"### {title}\n\n{setting}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
     RESULTS.mkdir(parents=True, exist_ok=True)
     (RESULTS / f"{name}.md").write_text(text)
-    print(text, flush=True)
+    if shown:
+        print(text, flush=True)
 
 
 def figure(name, rows, x, ys, by="by", log_x=False):

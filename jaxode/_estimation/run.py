@@ -130,7 +130,9 @@ class Run:
                 raise
             with self.lock:
                 self.search.watch = lambda _: None
-                self.best = self.best._replace(converged=False, message=INTERRUPTED)
+                seen = [each.best for each in [self.objective, *self.branches] if each.best is not None]
+                point = min([self.best.point, *seen], key=lambda point: point.value)
+                self.best = self.best._replace(point=point, converged=False, message=INTERRUPTED)
         fit = self.result(uncertainty)
         assert self.best is not None
         self.checkpoint.keep(lambda: fit, self.best.curvature, now=True)

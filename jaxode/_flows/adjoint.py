@@ -34,9 +34,10 @@ class _AdjointTerm(LegTerm):
         return jax.vjp(lambda state: self.leg.slope(-t, state), self.forward.evaluate(-t))[1](y)[0]
 
     def linearised(self, t: Any, y: Array, control: Any, gamma: float) -> Linearisation:
-        sparsity = self.leg.field.sparsity
-        slope = tangent_map(lambda state: control * self.leg.slope(-t, state, flat=True), self.forward.evaluate(-t))
-        product, factors = shifted(slope, len(y), gamma, None, sparsity, transposed=True)
+        leg, state = self.leg, self.forward.evaluate(-t)
+        slope = tangent_map(lambda state: control * leg.slope(-t, state, flat=True), state)
+        entries = leg.jacobian(-t, state, control)
+        product, factors = shifted(slope, len(y), gamma, None, leg.field.sparsity, entries, transposed=True)
         drift = jax.jvp(lambda t: control * self.vf(t, y, None), (t,), (jnp.ones_like(t),))[1]
         return Linearisation(lambda b: solved(product, factors, b), lambda k: k, drift, factors.regular)
 

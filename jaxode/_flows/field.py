@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from .._core.guards import guarded
 from .._core.trees import float_positions, focus, frozen, shielded
 from .._model.layout import Layout
-from .._model.model import Model
+from .._model.model import Guarded, Model
 from .._solvers.sparse import Sparsity
 from .mass import Mass, mass_of, velocity
 from .past import Past
@@ -35,6 +35,11 @@ def _rhs(model: Any, layout: Layout, t: Array, y: Vector, pasts: list[Vector] | 
         return layout.flatten(model.rhs(t, layout.unflatten(y), *delayed), "rhs")
 
     return guarded(rhs, flat=flat)
+
+
+@eqx.filter_jit
+def _jacobian(model: Guarded, t: Array, y: Vector, sparsity: Sparsity) -> Array:
+    return model.jacobian(t, y, sparsity)
 
 
 def delays_of(model: Any, layout: Layout, t: Array, y: Vector) -> Array:
@@ -110,6 +115,13 @@ class Leg(eqx.Module):
         """The derivative of the state by time."""
         return self.field.velocity(self.seen(self.time(s)), y, flat=flat)
 
+    def jacobian(self, s: Any, y: Vector, factor: Array) -> Array | None:
+        """`factor` times its entries in the sparse plan, if the model has a faster way to them than colouring."""
+        model, sparsity = self.field.model, self.field.sparsity
+        if sparsity is None or not isinstance(model, Guarded):
+            return None
+        return factor * _jacobian(*frozen((model, self.seen(self.time(s)), y)), sparsity)
+
     def with_field(self, **changes: Any) -> "Leg":
         return dataclasses.replace(self, field=dataclasses.replace(self.field, **changes))
 
@@ -130,10 +142,17 @@ def magnitude(value: Array) -> Array:
     return jnp.where(value == 0, 1.0, jnp.abs(value)).astype(value.dtype)
 
 
+def probe_direction(value: Array, seed: int = 0) -> Array:
+    return magnitude(value) * generic(value.shape, seed).astype(value.dtype)
+
+
 def along_probe(function: Callable[[Any, Any], Vector], model: Model, y: Any, probe: Any) -> Vector:
     """The derivative of `function(model, y)` in the probe's direction, with zeros where it has none."""
-    values, rebuild = focus(frozen(model), float_positions(model))
-    direction = [magnitude(x) * generic(x.shape, seed).astype(x.dtype) for seed, x in enumerate(values)]
+    if isinstance(model, Guarded):
+        values, direction, rebuild = frozen(model).probed()
+    else:
+        values, rebuild = focus(frozen(model), float_positions(model))
+        direction = [probe_direction(value, seed) for seed, value in enumerate(values)]
     change = jax.jvp(lambda x, y: function(rebuild(x), y), (values, y), (direction, probe))[1]
     return jnp.where(jnp.isfinite(change), change, 0.0)
 

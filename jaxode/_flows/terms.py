@@ -55,11 +55,11 @@ class LegTerm(diffrax.AbstractTerm):
 
         field, t = self.leg.field, jnp.asarray(t, float)
         mass = field.mass.matrix if self.with_mass and field.mass else None
-        product, factors = shifted(tangent_map(lambda y: change(t, y), y), len(y), gamma, mass, field.sparsity)
+        slope, entries = tangent_map(lambda y: change(t, y), y), self.leg.jacobian(self.fraction(t), y, control)
+        product, factors = shifted(slope, len(y), gamma, mass, field.sparsity, entries)
         drift = jax.jvp(lambda t: change(t, y), (t,), (jnp.ones_like(t),))[1]
-        return Linearisation(
-            lambda b: solved(product, factors, b), lambda k: times(mass, k), drift, factors.regular
-        ), factors
+        system = Linearisation(lambda b: solved(product, factors, b), lambda k: times(mass, k), drift, factors.regular)
+        return system, factors
 
     def linearised(self, t: Any, y: Any, control: Any, gamma: float) -> Linearisation | None:
         return self._system(t, y, control, gamma)[0]

@@ -1,7 +1,7 @@
 """The class that users' models derive from."""
 
 import abc
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -53,6 +53,13 @@ class Model(eqx.Module):
 class Guarded(Model):
     """A model that keeps discrete states of its own, as one from SBML does. Its state is one vector."""
 
+    @abc.abstractmethod
+    def probed(self) -> tuple[Any, Any, Callable[[Any], "Guarded"]]:
+        """The leaves that follow from parameters, their change along the probe, and the model with others instead.
+
+        Most leaves are mere numbers of a file. Perturbing those too would make the probe cost many needless steps.
+        """
+
     @property
     @abc.abstractmethod
     def guard_count(self) -> int: ...
@@ -61,6 +68,10 @@ class Guarded(Model):
     @abc.abstractmethod
     def guards_read_states(self) -> bool:
         """Whether any depends on more than the time and the discrete states."""
+
+    @abc.abstractmethod
+    def jacobian(self, t: Array, y: Array, sparsity: Any) -> Array:
+        """The entries of the derivative of `rhs` by the state, in the order of a solver's plan."""
 
     @abc.abstractmethod
     def guards(self, t: Array, y: Array) -> Array:

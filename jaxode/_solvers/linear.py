@@ -50,27 +50,35 @@ def as_matrix(matrix: Array | None, size: int) -> Array:
     return jnp.eye(size) if matrix is None else jnp.eye(size) * matrix[None] if matrix.ndim == 1 else matrix
 
 
+def _coloured(slope: Callable[[Array], Array], sparsity: Sparsity) -> Array:
+    """The entries of a sparse Jacobian, from one product for each colour."""
+    seeds = jnp.asarray(sparsity.colours)[None] == jnp.arange(sparsity.colours.max() + 1)[:, None]
+    compressed = jax.vmap(slope, out_axes=1)(seeds.astype(float))
+    where = sparsity.rows * np.int32(len(seeds)) + sparsity.colours[sparsity.columns].astype(np.int32)
+    return jnp.where(sparsity.original, compressed.ravel().at[where].get(mode="promise_in_bounds"), 0.0)
+
+
 def shifted(
     slope: Callable[[Array], Array],
     size: int,
     gamma: float,
     mass: Array | None,
     sparsity: Sparsity | None,
+    entries: Array | None = None,
     transposed: bool = False,
 ) -> tuple[Callable[[Array], Array], dense.Factors]:
-    """The product with `mass / gamma - slope`, or with its transpose, and its factors. `slope` is linear."""
+    """The product with `mass / gamma - slope`, or with its transpose, and its factors.
+
+    `slope` is linear. Its `entries` in the sparse plan may be known already.
+    """
     constant = lambda v: frozen(slope(v))  # noqa: E731
     if sparsity is None:
         factors = dense.factorise(as_matrix(mass, size) / gamma - jax.vmap(constant, out_axes=1)(jnp.eye(size)))
     else:
-        seeds = jnp.asarray(sparsity.colours)[None] == jnp.arange(sparsity.colours.max() + 1)[:, None]
-        compressed = jax.vmap(constant, out_axes=1)(seeds.astype(float))
-        where = sparsity.rows * np.int32(len(seeds)) + sparsity.colours[sparsity.columns].astype(np.int32)
-        entries = jnp.where(sparsity.original, compressed.ravel().at[where].get(mode="promise_in_bounds"), 0.0)
+        entries = _coloured(constant, sparsity) if entries is None else frozen(entries)
         diagonal = frozen(times(mass, jnp.full(size, 1 / gamma)))
-        factors = sparse.factorise(
-            sparsity, jnp.pad(diagonal, (0, len(entries) - size)) - entries, 1e-4 * jnp.abs(diagonal)
-        )
+        matrix = jnp.pad(diagonal, (0, len(entries) - size)) - entries
+        factors = sparse.factorise(sparsity, matrix, 1e-4 * jnp.abs(diagonal))
 
     def product(v: Array) -> Array:
         return times(mass, v) / gamma - slope(v)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, PRNGKeyArray
 from ..._core.trees import frozen, read
 from ..._model.distributions import Distribution, Gaussian, Moments
 from ..._model.population import Population
-from ..sbml.network import Running
+from ..sbml.network import Running, settings_of
 from .design import MEASUREMENT, PERIOD, Design, Lookup
 from .parameters import SCALES
 
@@ -89,13 +89,15 @@ class PEtabModel(Population):
 
     def individual(self, eta: Mapping[str, Array], cov: Mapping[str, Array]) -> _Experiment:
         design, period, measurement = self._design, cov[PERIOD].astype(jnp.int32), cov[MEASUREMENT].astype(jnp.int32)
-        inputs, row = (
-            jnp.concatenate([self.values, _looked_up(design.periods, self.values, period)]),
-            jnp.maximum(measurement, 0),
-        )
+        row = jnp.maximum(measurement, 0)
+
+        def inputs(values: Array) -> Array:
+            return jnp.concatenate([values, _looked_up(design.periods, values, period)])
+
+        setting, change = settings_of(design.network, inputs, self.values)
         return _Experiment(
-            inputs,
-            design.network.rates.constants(inputs),
+            setting,
+            change,
             design.network,
             _looked_up(design.overrides, self.values, row),
             read(jnp.asarray(design.observable_numbers), row),

@@ -15,7 +15,7 @@ from jax import lax
 from jaxtyping import Array
 
 from ..._core.linear_map import LinearMap
-from ..._core.trees import frozen, select
+from ..._core.trees import frozen
 from .equations import Equations
 from .expressions import RELATIONS, TIME, ZERO, Expression, function, rewriting, symbol, total
 from .program import Program
@@ -203,4 +203,4 @@ class Logic:
             return lax.cond(jnp.any(self._due(t, state)), lambda: self._executed(inputs, t, state), lambda: state), None
 
         state = lax.scan(execute, state, length=4 * self.count + 2 * self._slots + 16)[0]
-        return self.closed(state._replace(y=select(jnp.any(self._due(t, state)), jnp.nan * state.y, state.y)))
+        return self.closed(state._replace(y=jnp.where(jnp.any(self._due(t, state)), jnp.nan, state.y)))

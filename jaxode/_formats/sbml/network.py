@@ -1,18 +1,24 @@
 """An SBML model's equations as programs, and the model that runs them."""
 
-from collections.abc import Sequence
-from typing import Any
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._core.trees import frozen
+from ..._flows.field import probe_direction
 from ..._model.model import Guarded
+from ..._solvers.sparse import Sparsity
 from .equations import Equations
 from .expressions import NAN, TIME, ZERO, Expression
 from .logic import Logic, Signs
 from .program import Program
+from .rates import Rates
 
 
 class Network:
@@ -32,10 +38,9 @@ class Network:
         for state, value in zip(states, initial, strict=True):
             if value is NAN and equations.description.declared.get(state) is NAN:
                 raise ValueError(f"{state} has no initial value. Give it one.")
-        self.rates, self.start = (
-            self.program(derivatives + [ZERO] * (self.size - len(states))),
-            Program(initial, inputs),
-        )
+        derivatives += [ZERO] * (self.size - len(states))
+        self.rates = Rates(derivatives, states, self.variables[len(states) :], inputs)
+        self.start = Program(initial, inputs)
         self.mass = np.ones(self.size) if equations.algebraic else None
         if self.mass is not None:
             self.mass[[states.index(name) for name in equations.algebraic]] = 0
@@ -43,27 +48,55 @@ class Network:
     def program(self, expressions: Sequence[Expression], more_variables: Sequence[str] = ()) -> Program:
         return Program(expressions, [*self.variables, *more_variables], self.inputs)
 
+    def states_and_clocks(self, t: Array, y: Array) -> tuple[Array, Array]:
+        count = len(self.equations.states)
+        signs = jnp.round(y[count : len(self.variables) - 1])
+        return y[:count], jnp.concatenate([signs, jnp.reshape(jnp.asarray(t, float), 1)])
+
     def arguments(self, t: Array, y: Array) -> Array:
         """The vector of `variables`."""
-        count, time = len(self.equations.states), jnp.reshape(jnp.asarray(t, float), 1)
-        if self.logic is None:
-            return jnp.concatenate([y[:count], time])
-        return jnp.concatenate([y[:count], jnp.round(y[count : count + self.logic.comparisons]), time])
+        return jnp.concatenate(self.states_and_clocks(t, y))
+
+
+class Setting(NamedTuple):
+    inputs: Array
+    constants: tuple[Array, Array]  # of the rates
+
+
+def settings_of(network: Network, inputs_of: Callable[[Array], Array], parameters: Array) -> tuple[Setting, Setting]:
+    """What the parameters make of a network, and how that changes along the probe."""
+
+    def setting(parameters: Array) -> Setting:
+        inputs = inputs_of(parameters)
+        return Setting(inputs, network.rates.constants(inputs))
+
+    change = jax.jvp(setting, (frozen(parameters),), (probe_direction(frozen(parameters)),))[1]
+    return setting(parameters), jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), change)
 
 
 class Running(Guarded):
     """A network with the values of its inputs."""
 
-    inputs: Array
-    constants: Array  # of the rates
+    setting: Setting
+    change: Setting
     network: Network = eqx.field(static=True)
+
+    @property
+    def inputs(self) -> Array:
+        return self.setting.inputs
+
+    def probed(self) -> tuple[Setting, Setting, Callable[[Setting], "Running"]]:
+        return self.setting, self.change, lambda setting: dataclasses.replace(self, setting=setting)
 
     def initial(self) -> Array:
         y, logic = self.network.start(self.inputs), self.network.logic
         return logic.initial(y) if logic and logic.size else jnp.pad(y, (0, self.network.size - len(y)))
 
     def rhs(self, t: Array, y: Array) -> Array:
-        return self.network.rates(self.network.arguments(t, y), self.constants)
+        return self.network.rates(*self.network.states_and_clocks(t, y), self.setting.constants)
+
+    def jacobian(self, t: Array, y: Array, sparsity: Sparsity) -> Array:
+        return self.network.rates.jacobian(*self.network.states_and_clocks(t, y), self.setting.constants, sparsity)
 
     def mass(self) -> Any:
         return self.network.mass

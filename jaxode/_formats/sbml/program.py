@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from ..._core.guards import guarded
 from ..._core.linear_map import LinearMap
 from ..._core.trees import shielded
 from .expressions import ONE, OPERATIONS, Expression, product, total
@@ -163,22 +164,47 @@ class Program:
         """What the expressions need of the inputs. It can be worked out once, ahead of a loop."""
         return self._constants(inputs) if isinstance(self._constants, Program) else jnp.asarray(self._constants, float)
 
-    def __call__(self, variables: Any, constants: Array | None = None, used: Array | None = None) -> Array:
-        """With `used`, a mask of the expressions, the others have no derivative."""
-        holes = {
-            "variable": self._gather(jnp.asarray(variables, float)),
-            "constant": self.constants() if constants is None else constants,
-        }
-        wanted, terms = None if used is None else self._users(used.astype(float)) > 0, []
+    def _terms(self, variables: Array, constants: Array, wanted: Array | None = None) -> Array:
+        """From the values of the holes."""
+        terms = []
         for group in self._groups:
 
             def hole(kind: str, index: int, group: _Group = group) -> Array:
-                start = (group.variables if kind == "variable" else group.constants) + index * group.size
-                return lax.slice_in_dim(holes[kind], start, start + group.size)
+                values, first = (variables, group.variables) if kind == "variable" else (constants, group.constants)
+                return lax.slice_in_dim(values, first + index * group.size, first + (index + 1) * group.size)
 
             mask = None if wanted is None else lax.slice_in_dim(wanted, group.terms, group.terms + group.size)
             terms.append(_run(group.instructions, hole, len(group.instructions) - 1, mask))
-        return self._sum(jnp.concatenate(terms)) if terms else jnp.zeros(self.size)
+        return jnp.concatenate(terms) if terms else jnp.zeros(0)
+
+    def __call__(self, variables: Any, constants: Array | None = None, used: Array | None = None) -> Array:
+        """With `used`, a mask of the expressions, the others have no derivative."""
+        constants = self.constants() if constants is None else constants
+        wanted = None if used is None else self._users(used.astype(float)) > 0
+        return self._sum(self._terms(self._gather(jnp.asarray(variables, float)), constants, wanted))
+
+    @property
+    def hole_count(self) -> int:
+        return self._gather.shape[0]
+
+    def partials(self, variables: Array, constants: Array) -> Array:
+        """For each variable hole, the derivative of the one term that it belongs to."""
+        total = jax.grad(lambda holes: jnp.sum(guarded(lambda: self._terms(holes, constants), flat=True)))
+        return total(self._gather(variables))
+
+    def chains(self) -> tuple[np.ndarray, ...]:
+        """Each way from an expression through a hole to a variable: those three, and the product of the weights."""
+        starts = [group.variables for group in self._groups]
+        term_of = np.zeros(self.hole_count, int)
+        for group, end in zip(self._groups, [*starts[1:], self.hole_count], strict=False):
+            term_of[group.variables : end] = group.terms + np.arange(end - group.variables) % group.size
+        uses: dict[int, list[int]] = {}
+        for use, term in enumerate(self._sum.columns.tolist()):
+            uses.setdefault(term, []).append(use)
+        gather, total = self._gather, self._sum
+        pairs = [(i, use) for i, term in enumerate(term_of[gather.rows].tolist()) for use in uses[term]]
+        read, use = np.array(pairs, int).reshape(-1, 2).T
+        return total.rows[use], gather.columns[read], gather.rows[read], total.values[use] * gather.values[read]
 
 
 def _folded(expression: Expression) -> float:

@@ -9,12 +9,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from ..._core.trees import join
 from ..._model.model import Model
 from ..._model.parameters import as_float
 from .description import describe
 from .equations import START, Equations
 from .expressions import symbol
-from .network import Network, Running
+from .network import Network, Running, settings_of
 from .program import Program
 
 
@@ -57,8 +58,9 @@ class SBMLModel(Model):
 
     def _lowered(self) -> _Reporting:
         given = [self.parameters[name.removeprefix(":input:")] for name in self._network.inputs[1:]]
-        inputs = jnp.stack([jnp.zeros(()), *map(as_float, given)])
-        return _Reporting(inputs, self._network.rates.constants(inputs), self._network, self._outputs)
+        values = join([as_float(value) for value in given])
+        setting, change = settings_of(self._network, lambda values: jnp.pad(values, (1, 0)), values)
+        return _Reporting(setting, change, self._network, self._outputs)
 
     def initial(self) -> Array:
         return self._lowered().initial()
