@@ -83,9 +83,7 @@ def costs(name, model, data):
     functions = {"solve": value, "tape": jax.grad(value), "hvp": product}
     if len(point) < 200:
         functions["tangent"] = jax.grad(flat_nll(model, data, derivative="tangent", solver="tsit5")[1])
-    ms = fastest(
-        {key: lambda program=compiled(function, point)[0]: program(point) for key, function in functions.items()}, 0.4
-    )
+    ms = fastest({key: functools.partial(compiled(each, point)[0], point) for key, each in functions.items()}, 0.4)
     ratios = {
         "tape / solve": ms["tape"] / ms["solve"],
         "hvp / tape": ms["hvp"] / ms["tape"],
@@ -112,19 +110,20 @@ def tape():
     )
 
 
+def hiv_gradient(observations, method):
+    model, data = hiv(observations)
+    point, unravel = ravel_pytree(model)
+    program = jax.jit(jax.grad(lambda x, rtol, atol: jo.nll(unravel(x), data, derivative=method, rtol=rtol, atol=atol)))
+    program(point, 1e-7, 1e-9)
+    return functools.partial(program, point)
+
+
 def restarts():
     rows = []
     for method in ("adjoint", "auto"):
-        programs = {}
-        for count in (11, 122):
-            model, data = hiv(count)
-            point, unravel = ravel_pytree(model)
-            programs[count] = jax.jit(
-                jax.grad(lambda x, rtol, atol: jo.nll(unravel(x), data, derivative=method, rtol=rtol, atol=atol))
-            )
-            programs[count](point, 1e-7, 1e-9)
+        programs = {count: hiv_gradient(count, method) for count in (11, 122)}
         for tolerances in [(1e-7, 1e-9), (1e-10, 1e-14)]:
-            ms = fastest({count: functools.partial(program, point, *tolerances) for count, program in programs.items()})
+            ms = fastest({count: functools.partial(program, *tolerances) for count, program in programs.items()})
             rows.append(
                 {
                     "by": method,

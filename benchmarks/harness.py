@@ -57,6 +57,19 @@ def compiled(function, *arguments):
     return program, time.perf_counter() - began
 
 
+def differenced(function, step, relative=True):
+    """The Jacobian by central differences, as a JAX function."""
+    import jax
+    import jax.numpy as jnp
+
+    def jacobian(x):
+        steps = step * (jnp.where(x == 0, 1.0, jnp.abs(x)) if relative else jnp.ones(len(x)))
+        ends = jax.lax.map(lambda move: function(x + move), jnp.concatenate([jnp.diag(steps), -jnp.diag(steps)]))
+        return jnp.moveaxis(ends[: len(x)] - ends[len(x) :], 0, -1) / (2 * steps)
+
+    return jacobian
+
+
 def error(value, truth):
     return float(np.linalg.norm(np.ravel(value) - np.ravel(truth)) / np.linalg.norm(truth))
 

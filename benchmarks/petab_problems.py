@@ -20,6 +20,7 @@ ATOL_RATIO, TARGET = 1e-3, 1e-4
 
 def by_jaxode(path, point):
     import jax
+    import petab.v1  # noqa: F401  No import is timed, for either side.
 
     import jaxode as jo
 
@@ -63,7 +64,7 @@ def by_amici(path, point):
         def __array__(self, *_, **__):
             if any(result.status for result in self.results):
                 return np.full(len(point), np.nan)
-            sums = aggregate_sllh(model, self.results, mapping, experiments, True, problem)
+            sums = aggregate_sllh(model, self.results, mapping, experiments, petab_problem=problem)
             return -np.array([sums.get(name, 0.0) for name in sorted(point)])
 
     def contender(method):
@@ -71,7 +72,6 @@ def by_amici(path, point):
             solver = model.create_solver()
             solver.set_sensitivity_order(sundials.SensitivityOrder.first)
             solver.set_sensitivity_method(getattr(sundials.SensitivityMethod, method))
-            solver.set_max_steps(10**6)
             for part in ("", "_quadratures"):
                 getattr(solver, f"set_relative_tolerance{part}")(rtol)
                 getattr(solver, f"set_absolute_tolerance{part}")(ATOL_RATIO * rtol)

@@ -63,7 +63,7 @@ def brusselator():
             "CVODES, adjoint": problem.by_casadi(brusselator_rhs(n), "adjoint"),
         }
         contenders["Kvaerno5, reverse"] = problem.by_diffrax(diffrax.Kvaerno5(), "reverse")
-        truth = contenders["jaxode"].at(1e-9)()
+        truth = contenders["jaxode"].at(1e-11)()
         rows += [{"N": n, **row} for row in race(contenders, truth, 1e-5, 1e-4)]
     if not QUICK:
         output, _, memory = in_process(["-m", "benchmarks.stiff", "32"])

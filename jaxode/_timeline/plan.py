@@ -1,9 +1,11 @@
 """All that a sweep needs, and the differentiable parts of one turn: setting out on a leg, and arriving."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -23,6 +25,8 @@ from .._solvers.linear import times
 from .._solvers.sparse import Sparsity
 from .course import Course
 from .schedule import Jumps, Schedule, margin
+
+T = TypeVar("T")
 
 
 class Position(NamedTuple):
@@ -107,6 +111,11 @@ def _jumped(jump: Jumps | None, y: Vector, inflow: Vector | None) -> tuple[Vecto
     return y, None if inflow is None or jump.inflow is None else jnp.where(here, inflow + jump.inflow, inflow)
 
 
+def _rarely(happens: Array, function: Callable[[], T], otherwise: T) -> T:
+    """Reverse mode runs `function` again, since passing its intermediate values out of a branch is slow to compile."""
+    return lax.cond(happens, jax.checkpoint(function), lambda: otherwise)
+
+
 def arrive(
     plan: Plan,
     moment: Moment,
@@ -122,7 +131,7 @@ def arrive(
     if plan.rests:
         resting = is_endless(position.t, moment.time) & ~early
         length = frozen(jnp.where(resting, reach * leg.length, 0.0))
-        y = lax.cond(resting, lambda: at_rest(leg, reach, y, length), lambda: y)
+        y = _rarely(resting, lambda: at_rest(leg, reach, y, length), y)
     after = Position(moment.time, *_jumped(moment.jump, y, position.inflow))
     if fired is not None:
 
@@ -135,7 +144,7 @@ def arrive(
                 position.inflow,
             )
 
-        after = lax.cond(early, firing, lambda: after)
+        after = _rarely(early, firing, after)
     if moment.jump is None and fired is None and not isinstance(moment.model, Guarded):
         return after
     leg, t = leg.with_field(inflow=after.inflow), select(jnp.isfinite(after.t), after.t, leg.time(reach))

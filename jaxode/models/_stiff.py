@@ -38,13 +38,16 @@ _POLLU = [
     ((19, 1), (20,), 1780.0),
     ((20,), (1, 19), 3.12),
 ]
-_FIRST, _SECOND = (LinearMap.of([{(*reactants, 21)[i] - 1: 1.0} for reactants, *_ in _POLLU], 21) for i in (0, 1))
+_FIRST, _SECOND = (
+    LinearMap.of([{(*reactants, 21)[i] - 1: 1.0} for reactants, *_ in _POLLU], 21, hot=True) for i in (0, 1)
+)
 _STOICHIOMETRY = LinearMap.of(
     [
         {i: made.count(species) - used.count(species) for i, (used, made, _) in enumerate(_POLLU)}
         for species in range(1, 21)
     ],
     25,
+    hot=True,
 )
 
 

@@ -21,6 +21,7 @@ from .expressions import RELATIONS, TIME, ZERO, Expression, function, rewriting,
 from .program import Program
 
 _DELAYED_SLOTS, _SLOTS = 16, 3  # how often one event may be pending
+Constants = dict[str, Array]  # of each program
 
 
 class Signs:
@@ -114,17 +115,20 @@ class Logic:
         """The vector of `variables`."""
         return jnp.concatenate([state.y, state.signs, jnp.reshape(t, 1)])
 
-    def _evaluate(self, name: str, inputs: Array, arguments: Array, used: Array | None = None) -> Array:
-        return self._compiled[name](arguments, self._compiled[name].constants(inputs), used)
+    def constants(self, inputs: Array) -> Constants:
+        return {name: program.constants(inputs) for name, program in self._compiled.items() if program.size}
 
-    def _differences(self, inputs: Array, t: Array, state: Discrete) -> list[Array]:
+    def _evaluate(self, name: str, constants: Constants, arguments: Array, used: Array | None = None) -> Array:
+        return self._compiled[name](arguments, constants[name], used) if name in constants else jnp.zeros(0)
+
+    def _differences(self, constants: Constants, t: Array, state: Discrete) -> list[Array]:
         """Each comparison's difference, and the size of what it compares."""
-        return jnp.split(self._evaluate("differences", inputs, self.arguments(t, state)), 2)
+        return jnp.split(self._evaluate("differences", constants, self.arguments(t, state)), 2)
 
-    def guards(self, inputs: Array, t: Array, vector: Array) -> Array:
+    def guards(self, constants: Constants, t: Array, vector: Array) -> Array:
         """One for each comparison, then one for the queue. Each is positive until something must happen."""
         state = self.opened(vector)
-        difference, size = self._differences(inputs, t, state)
+        difference, size = self._differences(constants, t, state)
         away = difference - state.offsets
         guards = jnp.where(state.signs == 0, 1e-11 * frozen(size) + 1e-20 - jnp.abs(away), state.signs * away)
         guards = jnp.where(jnp.isfinite(guards), guards, 1.0)
@@ -133,10 +137,10 @@ class Logic:
         soonest = state.queue.time.ravel()[jnp.argmin(jnp.where(state.queue.taken, state.queue.time, jnp.inf))]
         return jnp.append(guards, jnp.where(jnp.any(state.queue.taken), soonest - t, 1.0))
 
-    def after_roots(self, inputs: Array, t: Array, vector: Array, fired: Array) -> Array:
+    def after_roots(self, constants: Constants, t: Array, vector: Array, fired: Array) -> Array:
         """The state once the guards that `fired` are answered."""
         state, changed = self.opened(vector), fired[: self.comparisons]
-        difference, size = frozen(self._differences(inputs, t, state))
+        difference, size = frozen(self._differences(constants, t, state))
         # A difference that passes zero by a jump, as one with `floor` does, never touches it.
         touches = (state.signs != 0) & (jnp.abs(difference) <= 1e-3 * size + 1e-6)
         signs = jnp.where(touches, 0.0, jnp.sign(difference - state.offsets))
@@ -144,12 +148,12 @@ class Logic:
         soonest = jnp.min(jnp.where(state.queue.taken, state.queue.time, jnp.inf), initial=jnp.inf)
         horizon = jnp.where(fired[-1] & self.delayed, frozen(soonest), state.horizon)
         moved = state._replace(signs=jnp.where(changed, signs, state.signs), offsets=offsets, horizon=horizon)
-        return self.closed(self._compared(inputs, t, moved, difference))
+        return self.closed(self._compared(constants, t, moved, difference))
 
-    def _compared(self, inputs: Array, t: Array, state: Discrete, before: Any) -> Discrete:
+    def _compared(self, constants: Constants, t: Array, state: Discrete, before: Any) -> Discrete:
         """With fresh signs for the differences that are not what they were `before`."""
         for _ in range(self._depth):
-            difference = frozen(self._differences(inputs, t, state)[0])
+            difference = frozen(self._differences(constants, t, state)[0])
             kept = jnp.abs(difference - before) <= 1e-9 * jnp.abs(before)
             state = state._replace(
                 signs=jnp.where(kept, state.signs, jnp.sign(jnp.nan_to_num(difference))),
@@ -158,16 +162,16 @@ class Logic:
             before = difference
         return state
 
-    def _queued(self, inputs: Array, t: Array, state: Discrete) -> Discrete:
+    def _queued(self, constants: Constants, t: Array, state: Discrete) -> Discrete:
         """Queue the events whose triggers have become true, and drop those that do not outlast theirs."""
         arguments, queue = self.arguments(t, state), state.queue
-        true = self._evaluate("triggers", inputs, arguments) != 0
+        true = self._evaluate("triggers", constants, arguments) != 0
         rising, persistent = true & ~state.triggered, np.array([event.persistent for event in self._events], bool)
         taken = queue.taken & (true | persistent)[None]
         new = rising[None] & (jnp.arange(self._slots)[:, None] == jnp.argmin(taken, axis=0)[None])
-        time = jnp.where(new, self._evaluate("times", inputs, arguments, rising)[None], queue.time)
+        time = jnp.where(new, self._evaluate("times", constants, arguments, rising)[None], queue.time)
         values = jnp.where(
-            new[:, self._owner], self._evaluate("values", inputs, arguments, rising[self._owner])[None], queue.values
+            new[:, self._owner], self._evaluate("values", constants, arguments, rising[self._owner])[None], queue.values
         )
         y = jnp.where(jnp.any(new & taken), jnp.nan, state.y)  # a queue has overflowed
         return state._replace(y=y, triggered=true, queue=Queue(taken | new, time, values))
@@ -176,31 +180,35 @@ class Logic:
         limit = jnp.maximum(frozen(t), state.horizon)
         return state.queue.taken & (state.queue.time <= limit + 1e-12 * jnp.abs(limit))
 
-    def _executed(self, inputs: Array, t: Array, state: Discrete) -> Discrete:
+    def _executed(self, constants: Constants, t: Array, state: Discrete) -> Discrete:
         """Execute the due event of highest priority; of equals, the one written first."""
         arguments, due, queue = self.arguments(t, state), self._due(t, state), state.queue
-        priority = jnp.maximum(jnp.nan_to_num(self._evaluate("priorities", inputs, arguments)), -1e30)
+        priority = jnp.maximum(jnp.nan_to_num(self._evaluate("priorities", constants, arguments)), -1e30)
         chosen = jnp.arange(self.count) == jnp.argmax(jnp.where(jnp.any(due, axis=0), priority, -jnp.inf))
         slot = jnp.argmin(jnp.min(jnp.where(due & chosen[None], queue.time, jnp.inf), axis=1))
         early, mine = np.array([self._events[i].early_values for i in self._owner], bool), chosen[self._owner]
-        values = jnp.where(early, queue.values[slot], self._evaluate("values", inputs, arguments, mine & ~early))
+        values = jnp.where(early, queue.values[slot], self._evaluate("values", constants, arguments, mine & ~early))
         active = chosen[self._updater]
-        updates = self._evaluate("updates", inputs, jnp.concatenate([arguments, values]), active)
+        updates = self._evaluate("updates", constants, jnp.concatenate([arguments, values]), active)
         y = jnp.where(self._targets(active.astype(float)) > 0, self._targets(jnp.where(active, updates, 0.0)), state.y)
         taken = queue.taken & ~(chosen[None] & (jnp.arange(self._slots) == slot)[:, None])
         after = state._replace(y=y, queue=queue._replace(taken=taken))
-        return self._queued(inputs, t, self._compared(inputs, t, after, frozen(self._differences(inputs, t, state)[0])))
+        return self._queued(
+            constants, t, self._compared(constants, t, after, frozen(self._differences(constants, t, state)[0]))
+        )
 
-    def settled(self, inputs: Array, t: Array, vector: Array, earlier: Array, fresh: Array) -> Array:
+    def settled(self, constants: Constants, t: Array, vector: Array, earlier: Array, fresh: Array) -> Array:
         """Execute all that is due. `earlier` is the state before the jump, and with `fresh` no sign is trusted."""
-        before = jnp.where(fresh, jnp.nan, frozen(self._differences(inputs, t, self.opened(earlier))[0]))
-        state = self._compared(inputs, t, self.opened(vector), before)
+        before = jnp.where(fresh, jnp.nan, frozen(self._differences(constants, t, self.opened(earlier))[0]))
+        state = self._compared(constants, t, self.opened(vector), before)
         if not self.count:
             return self.closed(state)
-        state = self._queued(inputs, t, state._replace(horizon=jnp.where(fresh, frozen(t), state.horizon)))
+        state = self._queued(constants, t, state._replace(horizon=jnp.where(fresh, frozen(t), state.horizon)))
 
         def execute(state: Discrete, _: None) -> tuple[Discrete, None]:
-            return lax.cond(jnp.any(self._due(t, state)), lambda: self._executed(inputs, t, state), lambda: state), None
+            return lax.cond(
+                jnp.any(self._due(t, state)), lambda: self._executed(constants, t, state), lambda: state
+            ), None
 
         state = lax.scan(execute, state, length=4 * self.count + 2 * self._slots + 16)[0]
         return self.closed(state._replace(y=jnp.where(jnp.any(self._due(t, state)), jnp.nan, state.y)))

@@ -16,7 +16,7 @@ from ..._model.model import Guarded
 from ..._solvers.sparse import Sparsity
 from .equations import Equations
 from .expressions import NAN, TIME, ZERO, Expression
-from .logic import Logic, Signs
+from .logic import Constants, Logic, Signs
 from .program import Program
 from .rates import Rates
 
@@ -59,8 +59,11 @@ class Network:
 
 
 class Setting(NamedTuple):
+    """The inputs, and the constants that follow from them."""
+
     inputs: Array
-    constants: tuple[Array, Array]  # of the rates
+    rates: tuple[Array, Array]
+    logic: Constants
 
 
 def settings_of(network: Network, inputs_of: Callable[[Array], Array], parameters: Array) -> tuple[Setting, Setting]:
@@ -68,7 +71,9 @@ def settings_of(network: Network, inputs_of: Callable[[Array], Array], parameter
 
     def setting(parameters: Array) -> Setting:
         inputs = inputs_of(parameters)
-        return Setting(inputs, network.rates.constants(inputs))
+        return Setting(
+            inputs, network.rates.constants(inputs), network.logic.constants(inputs) if network.logic else {}
+        )
 
     change = jax.jvp(setting, (frozen(parameters),), (probe_direction(frozen(parameters)),))[1]
     return setting(parameters), jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0.0), change)
@@ -93,10 +98,10 @@ class Running(Guarded):
         return logic.initial(y) if logic and logic.size else jnp.pad(y, (0, self.network.size - len(y)))
 
     def rhs(self, t: Array, y: Array) -> Array:
-        return self.network.rates(*self.network.states_and_clocks(t, y), self.setting.constants)
+        return self.network.rates(*self.network.states_and_clocks(t, y), self.setting.rates)
 
     def jacobian(self, t: Array, y: Array, sparsity: Sparsity) -> Array:
-        return self.network.rates.jacobian(*self.network.states_and_clocks(t, y), self.setting.constants, sparsity)
+        return self.network.rates.jacobian(*self.network.states_and_clocks(t, y), self.setting.rates, sparsity)
 
     def mass(self) -> Any:
         return self.network.mass
@@ -112,12 +117,12 @@ class Running(Guarded):
 
     def guards(self, t: Array, y: Array) -> Array:
         assert self.network.logic is not None
-        return self.network.logic.guards(self.inputs, t, y)
+        return self.network.logic.guards(self.setting.logic, t, y)
 
     def after_roots(self, t: Array, y: Array, fired: Array) -> Array:
         assert self.network.logic is not None
-        return self.network.logic.after_roots(self.inputs, t, y, fired)
+        return self.network.logic.after_roots(self.setting.logic, t, y, fired)
 
     def settled(self, t: Array, y: Array, earlier: Array, fresh: Array, arrived: Array) -> Array:
         logic = self.network.logic
-        return y if logic is None else logic.settled(self.inputs, t, y, earlier, fresh)
+        return y if logic is None else logic.settled(self.setting.logic, t, y, earlier, fresh)

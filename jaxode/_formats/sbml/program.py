@@ -137,7 +137,14 @@ def _run(instructions: tuple[Instruction, ...], hole: Any, result: int, used: Ar
 class Program:
     """Evaluates `expressions` from a vector of `variables` and one of `inputs`, which must name all their symbols."""
 
-    def __init__(self, expressions: Sequence[Expression], variables: Sequence[str], inputs: Sequence[str] = ()) -> None:
+    def __init__(
+        self,
+        expressions: Sequence[Expression],
+        variables: Sequence[str],
+        inputs: Sequence[str] = (),
+        *,
+        hot: bool = False,
+    ) -> None:
         analysis, self.size = _Analysis(variables), len(expressions)
         sums = [{term: w for term, w in analysis.terms(expression).items() if w} for expression in expressions]
         shapes: dict[tuple[Instruction, ...], list[Any]] = {}
@@ -151,11 +158,11 @@ class Program:
             combinations += [content for hole in zip(*variable_holes, strict=True) for content in hole]
             constants += [content for hole in zip(*constant_holes, strict=True) for content in hole]
             places |= {term: len(places) + i for i, term in enumerate(terms)}
-        self._gather = LinearMap.of(combinations, len(variables))
+        self._gather = LinearMap.of(combinations, len(variables), hot)
         self._sum = LinearMap.of(
-            [{places[term]: weight for term, weight in terms.items()} for terms in sums], len(places)
+            [{places[term]: weight for term, weight in terms.items()} for terms in sums], len(places), hot
         )
-        self._users = dataclasses.replace(self._sum.transposed, values=np.ones(len(self._sum.rows)))
+        self._users = dataclasses.replace(self._sum.transposed, values=np.ones(len(self._sum.rows)), hot=False)
         if unknown := {name for constant in constants for name in constant.symbols}.difference(inputs):
             raise ValueError(f"A formula uses {min(unknown)!r}, which is not defined. Define it, or correct the name.")
         self._constants = Program(constants, inputs) if inputs else np.array([_folded(each) for each in constants])

@@ -38,7 +38,9 @@ class Rates:
 
         derivatives = [lifted(derivative) for derivative in derivatives]
         self._states, self._forcings = len(states), Program(list(forcings), clocks, inputs)
-        self._laws = Program(derivatives, [*states, *clocks, *(each.value for each in forcings.values())], inputs)
+        self._laws = Program(
+            derivatives, [*states, *clocks, *(each.value for each in forcings.values())], inputs, hot=True
+        )
         self._entries = functools.cache(self._entries_of)
 
     def constants(self, inputs: Array) -> tuple[Array, Array]:
@@ -56,7 +58,7 @@ class Rates:
         keys, wanted = sparsity.rows.astype(int) * sparsity.size + sparsity.columns, rows * sparsity.size + columns
         order, kept = np.argsort(keys), (columns < self._states) & np.isin(wanted, keys)
         places = order[np.searchsorted(keys[order], wanted[kept])]
-        return LinearMap((len(keys), self._laws.hole_count), places, holes[kept], weights[kept])
+        return LinearMap((len(keys), self._laws.hole_count), places, holes[kept], weights[kept], hot=True)
 
     def jacobian(self, states: Array, clocks: Array, constants: tuple[Array, Array], sparsity: Sparsity) -> Array:
         """Its entries by the states, for about the cost of one more evaluation."""
