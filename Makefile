@@ -9,10 +9,10 @@ demo: $(VENV)/core.stamp
 	$(BIN)/jaxode fit OneCompartmentOral theophylline --vary ka cl v
 
 test: $(VENV)/test.stamp
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal
 
 conformance: $(VENV)/test.stamp
-	$(BIN)/pytest -m conformance -s
+	$(BIN)/pytest -n 2 --dist worksteal -m conformance -rP
 
 lint: $(VENV)/test.stamp $(VENV)/lint.stamp
 	$(BIN)/ruff check .

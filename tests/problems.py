@@ -3,11 +3,21 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from jax.flatten_util import ravel_pytree
 
 import jaxode as jo
 
 METHODS = ["tangent", "tape", "sensitivity", "adjoint", "forward", "reverse", "backsolve"]
+
+
+def long(*values, **options):
+    """A case for `make conformance`."""
+    return pytest.param(*values, marks=pytest.mark.conformance, **options)
+
+
+# For tests that are slow to compile. The default run has the two methods that `auto` chooses from.
+ALL_METHODS = [*METHODS[:2], *map(long, METHODS[2:])]
 TIGHT = {"rtol": 1e-10, "atol": 1e-12}
 
 

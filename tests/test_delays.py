@@ -80,6 +80,7 @@ class Chasing(jo.DelayModel):
         return {"y": self.a - self.c * past[0]["y"], "z": jnp.where(past[1]["y"] > 0.5, 1.0, 0.0)}
 
 
+@pytest.mark.conformance
 def test_state_dependent_delays():
     """`z` counts the time since `t - 1 / y` passed zero."""
 

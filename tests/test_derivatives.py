@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
-from problems import METHODS, TIGHT, Decay, Dosed, Turnover, close, flat, normal_nll
+from problems import ALL_METHODS, METHODS, TIGHT, Decay, Dosed, Turnover, close, flat, long, normal_nll
 
 import jaxode as jo
 from jaxode import models
@@ -75,7 +75,7 @@ def test_melichers_linear_hessian(scheme):
     close(jo.hessian(model, data, scheme=scheme, rtol=1e-10, atol=1e-14), hessian, 1e-7)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ALL_METHODS)
 def test_every_nesting_of_modes(method):
     def end(k):
         return jo.solve(Decay(k), [1.5], derivative=method, **TIGHT).ys[0]
@@ -182,7 +182,7 @@ class Hill(jo.Model):
         return jo.Normal(y["effect"] + (self.rate * y["c"]) ** self.hill, 1.0)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ALL_METHODS)
 def test_powers_and_roots_of_zero_before_the_first_dose(method):
     def exact(x):
         hill, rate = x
@@ -201,7 +201,7 @@ def test_a_derivative_that_does_not_exist_is_an_error():
         jax.grad(jo.nll)(Kinked(), jo.Data.from_arrays([0.0], [1.0]))
 
 
-@pytest.mark.parametrize("method", ["tangent", "tape"])
+@pytest.mark.parametrize("method", [long("tangent"), "tape"])
 def test_smooth_where_absorption_equals_elimination(method):
     def exact(x):  # a series in the difference of the rates
         model = UNRAVEL(x)
@@ -227,7 +227,7 @@ def test_smooth_where_absorption_equals_elimination(method):
     close(jo.hessian(model, data, derivative=method, **TIGHT), jax.hessian(exact)(flat(model)), 1e-8)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ALL_METHODS)
 def test_memory_does_not_grow_with_max_steps(method):
     def largest_array(max_steps):
         program = jax.make_jaxpr(lambda m: jo.hessian(m, DATA, derivative=method, max_steps=max_steps))(Decay())
@@ -251,9 +251,9 @@ def test_memory_does_not_grow_with_max_steps(method):
             "tape",
             {"solver": diffrax.Dopri5(), "controller": diffrax.PIDController(1e-9, 1e-11, pcoeff=0.3, icoeff=0.3)},
         ),
-        ("tape", {"solver": diffrax.Kvaerno5()}),
+        long("tape", {"solver": diffrax.Kvaerno5()}),
         ("adjoint", {"solver": diffrax.Bosh3()}),
-        ("forward", {"solver": diffrax.Kvaerno3()}),
+        long("forward", {"solver": diffrax.Kvaerno3()}),
         ("reverse", {"controller": diffrax.ConstantStepSize(), "dt0": 0.05}),
         ("tangent", {"solver": diffrax.Heun(), "controller": diffrax.ConstantStepSize(), "dt0": 1e-3}),
     ],

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import TIGHT, close, differences
+from problems import TIGHT, close, differences, long
 from studies import reference, table
 
 import jaxode as jo
@@ -73,7 +73,7 @@ class Saturable(Routed):
         return {"depot": 0.0, "central": -400 * self.k * y["central"] / (60 + y["central"])}
 
 
-@pytest.mark.parametrize("method", ["tangent", "tape"])
+@pytest.mark.parametrize("method", ["tangent", long("tape")])
 def test_a_nonlinear_steady_state_and_its_derivatives(method):
     """Lagged infusions that overlap. The explicit train starts far enough back for its start to be forgotten."""
 

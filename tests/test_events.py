@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import METHODS, TIGHT, Decay, close, differences
+from problems import ALL_METHODS, TIGHT, Decay, close, differences
 
 import jaxode as jo
 from jaxode import models
@@ -23,7 +23,7 @@ def jets(function):
     return jax.jit(lambda x: (lambda hessian, rest: (*rest, hessian))(*jax.jacfwd(first, has_aux=True)(x)))
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ALL_METHODS)
 def test_kascheks_example(method):
     effect = jets(
         lambda x: jo.solve(models.KaschekPKPD(*x), [15.0, 30.0], derivative=method, rtol=1e-11, atol=1e-13).outputs
@@ -36,7 +36,7 @@ def test_kascheks_example(method):
     np.testing.assert_allclose(np.column_stack([value, first, second[:, 0, :2]]), published, rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ALL_METHODS)
 def test_rackauckass_table_4(method):
     def end(x):
         ys = jo.solve(models.Switching(*x), [1.0], derivative=method).ys
@@ -94,7 +94,7 @@ class Ramp(jo.Model):
         return (jo.Switch(self.tau),)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ALL_METHODS)
 def test_a_switch_has_a_derivative_also_on_a_record(method):
     slope = jax.jit(
         jax.value_and_grad(lambda tau: jo.solve(Ramp(tau), [0.0, 1.0, 2.0], derivative=method, solver="tsit5").ys[2])
@@ -175,7 +175,7 @@ def refilled(x, end=3.0):
     return (start * jnp.exp(-k * (end - jnp.floor(end / period) * period)))[None]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ALL_METHODS)
 def test_resets_at_a_threshold_under_vmap(method):
     """The members fire zero, one and three times."""
     points = jnp.array([[0.1, 2.0, 1.0], [0.3, 2.0, 1.0], [0.8, 2.0, 1.0]])

@@ -124,6 +124,7 @@ def test_a_stiff_model_needs_no_option():
     close(np.log(fit(Precise(0.1, 1e7, 3e4), data).table.estimate.to_numpy()), np.log([0.04, 3e7, 1e4]), 1e-5)
 
 
+@pytest.mark.conformance
 def test_a_stiff_population():
     population = jo.vary(studies.Theophylline(ka=1e5, v=30.0), k=0.1, v=0.1)
     data = jo.read_data({"ID": np.arange(16) // 2, "TIME": [1.0, 12.0] * 8, "DV": np.nan})
@@ -176,7 +177,12 @@ def test_the_covariances_of_a_balanced_one_way_layout():
     close(grouped().covariance.to_numpy(), inverse @ scores.T @ scores @ inverse, 1e-3)
     close(grouped(covariance="hessian").covariance.to_numpy(), inverse, 1e-3)
     close(grouped(covariance="score").covariance.to_numpy(), np.linalg.inv(scores.T @ scores), 1e-3)
-    close(grouped(covariance="hessian", exact_hessian=True, method="laplace").covariance.to_numpy(), inverse, 1e-3)
+
+
+@pytest.mark.conformance
+def test_laplaces_covariance_from_the_exact_hessian():
+    exact = grouped(covariance="hessian", exact_hessian=True, method="laplace")
+    close(exact.covariance.to_numpy(), grouped(covariance="hessian").covariance.to_numpy(), 1e-3)
 
 
 def test_the_bootstrap_resamples_subjects():

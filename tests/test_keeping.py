@@ -62,6 +62,12 @@ def test_format_version_1_opens():
     assert loaded.etas.index.tolist() == ["=a", 2, "c"] and loaded.settings["method"] == "laplace"
     assert loaded.table.index.tolist() == ["cl", "v", "additive", "proportional", "omega[cl]"]
     assert {"SS", "CENS", "LIMIT", "SEX", "WT"} <= set(loaded.data.to_frame()) and len(loaded.history) > 1
+    assert (loaded.model.cl, loaded.nll, len(loaded.data.time)) == pytest.approx((2.959, 4.761, 21), abs=1e-3)
+
+
+@pytest.mark.conformance
+def test_format_version_1_gives_its_likelihood_again():
+    loaded = jo.load_fit(VERSION_1, jo.vary(jo.models.OneCompartment(), cl=0.1))
     assert jo.nll(loaded.model, loaded.data, method="laplace") == pytest.approx(loaded.nll, abs=1e-4)
 
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import pytest
 import studies
+from problems import long
 from studies import expected, ofv, table
 
 import jaxode as jo
@@ -26,10 +27,6 @@ RUNS = {
     ("warfarin_pkpd", "focei_5eta"): studies.warfarin_pkpd,
     ("tmdd_two_endpoints", "focei"): studies.tmdd,
 }
-
-
-def long(*values):
-    return pytest.param(*values, marks=pytest.mark.conformance)
 
 
 @pytest.mark.parametrize(("study", "run"), [key for key in RUNS if key[1] not in ("focei_lag", "focei_all_doses")])
@@ -73,8 +70,8 @@ def fitted(study, run):
     [
         ("pheno", "focei", 0.01),
         ("theophylline", "focei", 0.01),
-        ("warfarin_pk", "focei", 0.01),
-        ("infusion_covariates", "focei", 0.01),
+        long("warfarin_pk", "focei", 0.01),
+        long("infusion_covariates", "focei", 0.01),
         ("theophylline_fo_classic", "fo", 0.01),
         long("acop_oral_1cpt_mm", "focei", 0.01),
         long("theophylline", "fo", 0.01),
@@ -143,6 +140,7 @@ def test_the_better_of_two_modes_is_found():
     )
 
 
+@pytest.mark.conformance
 def test_quadrature_and_sampling_agree_with_an_outside_integral():
     """The reference notes give 1051.522, from a separate quadrature with 15 by 15 nodes."""
     population, data = studies.infusion("final", "saem")

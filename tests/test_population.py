@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import studies
 from jax.flatten_util import ravel_pytree
-from problems import TIGHT, Decay, close, differences, flat
+from problems import TIGHT, Decay, close, differences, flat, long
 from scipy import integrate, stats
 
 import jaxode as jo
@@ -32,6 +32,7 @@ def test_the_gradient_on_pheno_needs_the_exact_inner_hessian():
     assert_gradient_matches_differences(*studies.pheno("initial"))
 
 
+@pytest.mark.conformance
 def test_the_gradient_on_almquists_m4():
     data = jo.simulate(models.almquist("M4"), models.almquist_design("M4", 8), 0)
     assert_gradient_matches_differences(models.almquist("M4", start=True), data, inner_hessian="almquist")
@@ -66,7 +67,7 @@ def test_every_estimator_has_an_exact_gradient(options):
     assert_gradient_matches_differences(*small_study(), **options)
 
 
-@pytest.mark.parametrize("method", ["foce", "laplace"])
+@pytest.mark.parametrize("method", ["foce", long("laplace")])
 def test_the_exact_hessian(method):
     population, data = small_study()
     options = {"method": method, **TIGHT}
@@ -218,6 +219,7 @@ def design(subjects, times):
     return jo.read_data(pd.DataFrame(rows, columns=["ID", "TIME", "AMT"]).assign(DV=np.nan))
 
 
+@pytest.mark.conformance
 def test_effects_on_lag_and_bioavailability_are_recovered_and_confounding_is_named():
     truth = jo.vary(Absorbed(proportional=0.0, additive=0.003), lag=0.04, fraction=0.3)
     data = jo.simulate(truth, design(60, (1, 1.5, 2, 4, 8)), 0)
@@ -229,9 +231,7 @@ def test_effects_on_lag_and_bioavailability_are_recovered_and_confounding_is_nam
     assert pooled.table.se.isna().tolist() == [False, False, True, True, False, False, True]
 
 
-@pytest.mark.parametrize(
-    "variant", ["M1", *(pytest.param(m, marks=pytest.mark.conformance) for m in ("M2", "M3", "M4"))]
-)
+@pytest.mark.parametrize("variant", ["M1", long("M2"), long("M3"), long("M4")])
 def test_almquists_models_recover_their_true_values(variant):
     truth = models.almquist(variant)
     data = jo.simulate(truth, models.almquist_design(variant, 150), 1)

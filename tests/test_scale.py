@@ -49,6 +49,7 @@ def test_two_devices():
     )
 
 
+@pytest.mark.conformance
 def test_two_processes_on_loopback():
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

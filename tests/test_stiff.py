@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from jax.flatten_util import ravel_pytree
-from problems import METHODS, TIGHT, Decay, Dosed, close, flat
+from problems import ALL_METHODS, TIGHT, Decay, Dosed, close, flat, long
 from scipy import sparse as scipy_sparse
 from scipy.integrate import solve_ivp
 from test_derivatives import DATA, POINT, dosed_nll
@@ -79,7 +79,7 @@ def test_pollu_matches_the_published_values_without_jit():
     np.testing.assert_allclose(end[np.array([0, 1, 3])], [0.0564625548, 0.134248413, 0.00552314021], rtol=1e-6)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ALL_METHODS)
 def test_rodas_with_every_flow(method):
     close(jax.grad(jo.nll)(Dosed(), DATA, derivative=method, solver="rodas5p"), jax.grad(dosed_nll)(POINT), 1e-5)
 
@@ -147,7 +147,9 @@ def bound_slopes():
     return jax.jacfwd(lambda m: m.free(jo.solve(m, [0.0, 0.7, 2.0], solver="tsit5", **TIGHT).ys))(Bound())
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", ["tangent", "tape", "adjoint", *map(long, ["sensitivity", "forward", "reverse", "backsolve"])]
+)
 def test_a_dae_is_consistent_at_the_start_and_after_events(method):
     slopes = jax.jacrev(lambda m: jo.solve(m, [0.0, 0.7, 2.0], derivative=method).ys["free"])(Binding())
     close(slopes, bound_slopes(), 1e-5)
@@ -197,7 +199,7 @@ def test_a_steady_state_that_depends_on_the_path():
     close(jax.grad(lambda m: jo.steady_state(m)["b"])(Competing()), exact, 1e-6)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ALL_METHODS)
 def test_equilibrate_overwrite_and_continue(method):
     def exact(model):
         rate, total = model.forward + model.backward, model.at_rest() + 7.0

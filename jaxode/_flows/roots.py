@@ -70,7 +70,7 @@ def _resolved(values: Array) -> Array:
     hidden = (
         (between * values[:-1, None] < 0) & (between * values[1:, None] < 0) & (jnp.abs(between) > wiggle[None, None])
     )
-    return ~jnp.any(wiggle > 0.02 * size + 1e-12) & ~jnp.any(hidden)
+    return ~jnp.any(wiggle > 0.002 * size + 1e-12) & ~jnp.any(hidden)
 
 
 def sight(leg: Leg, s0: Array, s1: Array, interpolant: Any, before: Crossings, wanted: Array, slack: Array) -> Sighting:

@@ -95,7 +95,13 @@ class ProbedTerm(LegTerm):
             return Probed(k, factors.solve(frozen(b.probe + finite(coupling(frozen(k))))))
 
         drift = finite(jax.jvp(lambda t: change(t, y.state), (t,), (jnp.ones_like(t),))[1])
-        return Linearisation(solve, lambda k: Probed(*map(system.mass, k)), Probed(system.drift, drift), system.regular)
+        return Linearisation(
+            solve,
+            lambda k: Probed(*map(system.mass, k)),
+            Probed(system.drift, drift),
+            system.regular,
+            lambda y: y._replace(probe=jnp.zeros_like(y.probe)),
+        )
 
 
 class Step(NamedTuple):

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, UInt8
 
 from .._core.trees import is_traced
 from .parameters import as_float
-from .records import Features, Records, Subject
+from .records import HIDDEN, Features, Records, Subject
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -145,8 +145,8 @@ def _columns(records: Any) -> dict[str, Any]:
 
 
 def covariate_columns(records: Records) -> dict[str, np.ndarray]:
-    """The covariates on the host, with text as text. A name that begins with a colon is a reader's own bookkeeping."""
-    columns = {name: np.asarray(column) for name, column in records.covariates.items() if name[:1] != ":"}
+    """The covariates on the host, with text as text. Those that are a reader's own bookkeeping are left out."""
+    columns = {name: np.asarray(column) for name, column in records.covariates.items() if not name.startswith(HIDDEN)}
     for name, levels in records.features.categories:
         columns[name] = np.array([*levels, None], object)[np.nan_to_num(columns[name], nan=-1).astype(int)]
     return columns

@@ -7,6 +7,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+HIDDEN = "\0"  # before the name of a covariate that a reader keeps for itself
+
 
 @dataclasses.dataclass(frozen=True)
 class Features:

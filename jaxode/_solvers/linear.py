@@ -23,6 +23,7 @@ class Linearisation(NamedTuple):
     mass: Callable[[Any], Any]
     drift: Any  # the derivative of `F` by the clock
     regular: Array
+    interpolated: Callable[[Any], Any] = lambda y: y  # with zeros for the parts whose interpolant is never read
 
 
 def sparsity_of(function: Callable[..., Array], y: Array, *others: Array) -> Sparsity | None:

@@ -145,7 +145,9 @@ class Rodas5P(diffrax.AbstractAdaptiveSolver):
             weights, slopes = jax.jvp(_weights, (0.4,), (1.0,))
             change = terms.vf_prod(t0 + 0.4 * (t1 - t0), add(y0, contract(weights, k)), args, control)
             defect = system.solve(jax.tree.map(jnp.subtract, change, system.mass(contract(slopes, k))))
-            error = jax.tree.map(lambda a, b: jnp.where(jnp.abs(a) < jnp.abs(b), b, a), error, defect)
+            error = jax.tree.map(
+                lambda a, b: jnp.where(jnp.abs(a) < jnp.abs(b), b, a), error, system.interpolated(defect)
+            )
         error = jax.tree.map(lambda part: jnp.where(system.regular, part, jnp.inf), error)
         dense_info = {"y0": y0, "k": k, "regular": system.regular}
         return add(y0, contract(jnp.asarray(_SOLUTION), k)), error, dense_info, None, diffrax.RESULTS.successful
