@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test conformance lint benchmarks benchmarks-quick
+.PHONY: demo test conformance lint benchmarks benchmarks-quick notebooks reference
 
 demo: $(VENV)/core.stamp
 	$(BIN)/jaxode fit OneCompartmentOral theophylline --vary ka cl v
@@ -25,6 +25,12 @@ benchmarks: $(VENV)/bench.stamp
 
 benchmarks-quick: $(VENV)/bench.stamp
 	$(BIN)/python -m benchmarks --quick
+
+notebooks: $(VENV)/notebooks.stamp
+	$(BIN)/python notebooks/execute.py
+
+reference: $(VENV)/core.stamp
+	$(BIN)/python docs/build_reference.py
 
 $(VENV)/core.stamp: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

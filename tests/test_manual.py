@@ -1,0 +1,47 @@
+"""The manual's examples run, its links lead somewhere, and it keeps up with the code."""
+
+import re
+import runpy
+import shutil
+from pathlib import Path
+
+import pytest
+
+import jaxode as jo
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+
+
+def examples(page):
+    return re.findall(r"^```python\n(.*?)^```", PAGES[page].read_text(), re.S | re.M)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
+def test_examples(page, tmp_path, monkeypatch, capsys):
+    shutil.copytree(ROOT / "notebooks" / "enzyme", tmp_path / "notebooks" / "enzyme")
+    (tmp_path / "example.py").write_text("\n".join(examples(page)))
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path("example.py")
+    printed = capsys.readouterr().out
+    assert printed and not re.search(r"\bnan\b|NOT CONVERGED", printed)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", PAGES[page].read_text()):
+        path = PAGES[page].parent / target if target else PAGES[page]
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings]
+
+
+def test_the_reference_is_current():
+    """If this fails, run `make reference`."""
+    assert runpy.run_path(str(ROOT / "docs" / "build_reference.py"))["reference"]() == PAGES["reference.md"].read_text()
+
+
+def test_every_failure_is_explained():
+    explained = re.findall(r"^\| `([A-Z_]+)` \|", PAGES["errors.md"].read_text(), re.M)
+    assert explained == [status.name for status in jo.Status if status]
