@@ -5,7 +5,6 @@ import csv
 import jax
 import libsbml
 import numpy as np
-import pandas as pd
 import pytest
 from problems import close
 from studies import REFERENCE, reference
@@ -42,7 +41,8 @@ def test_suite(case):
     settings = {
         k: v.strip() for k, _, v in (line.partition(":") for line in (folder / "settings.txt").read_text().splitlines())
     }
-    expected = pd.read_csv(folder / "results.csv", skipinitialspace=True).rename(columns=str.strip).astype(float)
+    header, *rows = csv.reader((folder / "results.csv").read_text().strip().splitlines())
+    expected = dict(zip(map(str.strip, header[1:]), np.array(rows, float).T[1:], strict=True))  # time comes first
     ts = float(settings["start"]) + np.linspace(0, float(settings["duration"]), int(settings["steps"]) + 1)
     outputs, document = (
         jo.solve(jo.read_sbml(folder / "model.xml"), ts).outputs,
