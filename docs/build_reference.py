@@ -22,7 +22,7 @@ def _call(name: str, member: Any) -> str:
     if any(each.name.startswith("_") for each in kept) or inspect.isabstract(member):
         return name
     plain = inspect.Signature([each.replace(annotation=each.empty) for each in kept])
-    return f"{name}{plain}".replace("<factory>", "...")
+    return re.sub(r"<[^<>]*>", "...", f"{name}{plain}")
 
 
 def _text(member: Any) -> str:
