@@ -52,8 +52,7 @@ def compiled(function, *arguments):
 
     jax.clear_caches()
     began = time.perf_counter()
-    program = jax.jit(function)
-    program.lower(*arguments).compile()
+    program = jax.jit(function).lower(*arguments).compile()
     return program, time.perf_counter() - began
 
 

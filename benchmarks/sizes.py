@@ -22,7 +22,7 @@ def doses():
         data = jo.read_data({"TIME": times, "AMT": [100, 0, 0, 0], "ADDL": count - 1, "II": 12, "DV": 2.0})
         program, seconds = compiled(jax.grad(jo.nll), model, data)
         ms = fastest({"": lambda program=program, data=data: program(model, data).cl}, 0.3)[""]
-        lines = len(program.lower(model, data).as_text().splitlines())
+        lines = len(jax.jit(jax.grad(jo.nll)).lower(model, data).as_text().splitlines())
         rows.append({"doses": count, "program lines": lines, "compile s": seconds, "ms": ms, "ms per dose": ms / count})
     report("doses", "Gradient by the number of doses", rows)
 
