@@ -69,6 +69,6 @@ if __name__ == "__main__":
         problem = study(int(sys.argv[-1]))
         print(min(ms_per_evaluation(*problem) for _ in range(2)))
     else:
+        QUICK or subjects()
         doses()
         reading()
-        QUICK or subjects()

@@ -54,7 +54,13 @@ def pollu():
     report("pollu", "POLLU gradient, error 1e-6", race(contenders, problem.truth(), 1e-6))
 
 
-def brusselator():
+def largest_brusselator():
+    output, _, memory = in_process(["-m", "benchmarks.stiff", "32"])
+    ms, seconds = map(float, output.split())
+    return {"N": 32, "by": "jaxode", "rtol": 1e-5, "ms": ms, "compile s": seconds, "MB": memory}
+
+
+def brusselator(largest):
     rows = []
     for n in (5,) if QUICK else (5, 16):
         problem = brusselator_problem(n)
@@ -65,18 +71,16 @@ def brusselator():
         contenders["Kvaerno5, reverse"] = problem.by_diffrax(diffrax.Kvaerno5(), "reverse")
         truth = contenders["jaxode"].at(1e-11)()
         rows += [{"N": n, **row} for row in race(contenders, truth, 1e-5, 1e-4)]
-    if not QUICK:
-        output, _, memory = in_process(["-m", "benchmarks.stiff", "32"])
-        ms, seconds = map(float, output.split())
-        rows.append({"N": 32, "by": "jaxode", "rtol": 1e-5, "ms": ms, "compile s": seconds, "MB": memory})
+    rows += largest
     report("brusselator", "Brusselator gradient, error 1e-5", rows)
     figure("brusselator", rows, "N", ["ms", "compile s"], log_x=True)
 
 
 if __name__ == "__main__":
     if sys.argv[1:] == ["32"]:
-        largest = brusselator_problem(32).by_jaxode()
-        print(fastest({"": largest.at(1e-5)}, 0.1)[""], largest.compile_seconds)
+        contender = brusselator_problem(32).by_jaxode()
+        print(fastest({"": contender.at(1e-5)}, 0.1)[""], contender.compile_seconds)
     else:
+        largest = [] if QUICK else [largest_brusselator()]
         pollu()
-        brusselator()
+        brusselator(largest)
