@@ -1,6 +1,6 @@
 """The covariate columns of a table."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from .cells import Cells
 
 
 class Covariates(NamedTuple):
-    columns: dict[str, np.ndarray]
+    columns: dict[str, Any]
     varying: frozenset[str]
     incomplete: frozenset[str]
     categories: tuple[tuple[str, tuple[str, ...]], ...]
