@@ -62,6 +62,15 @@ def test_a_bound_that_binds(optimizer):
     assert result.model.sd == pytest.approx(np.sqrt(np.mean((SAMPLE - 2.5) ** 2)), rel=1e-3)
 
 
+def test_a_parameter_near_zero_is_no_false_minimum():
+    class Noisier(Constant):
+        def observe(self, t, y):
+            return jo.Normal(y, jnp.hypot(0.2, self.sd))
+
+    result = fit(Noisier(sd=1e-7), DATA)
+    assert result.converged and result.model.sd == pytest.approx(np.sqrt(SD**2 - 0.04), rel=1e-3)
+
+
 def test_a_prior_and_the_evidence_of_a_conjugate_model():
     result = fit(Constant(sd=0.5), DATA, fixed=["sd"], priors={"level": jo.Normal(2.0, 0.1)})
     precision = N / 0.25 + 100

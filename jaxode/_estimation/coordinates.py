@@ -76,6 +76,12 @@ class Coordinates:
         """Which elements belong to those leaves."""
         return np.concatenate([np.full(part.size, part.any()) for part in self._split(self.free)])
 
+    @property
+    def saturating(self) -> np.ndarray:
+        """The coordinates whose parameter levels off as they run out: logarithms and partial correlations."""
+        correlations = np.isin(np.arange(len(self.free)), [i for block in self.blocks for i in block.covariances])
+        return (self.logarithmic | correlations)[self.free]
+
     def _split(self, elements: Any) -> list[Any]:
         ends = np.cumsum([0, *(np.size(leaf.value) for leaf in self.leaves)])
         return [elements[ends[i] : ends[i + 1]].reshape(np.shape(leaf.value)) for i, leaf in enumerate(self.leaves)]

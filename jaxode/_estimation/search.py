@@ -13,6 +13,7 @@ from .._model.population import effect_count
 from . import quasi_newton, trust_region
 from .descent import Box, State, Step, score_curvature
 from .objective import Objective, Point
+from .plateaus import off_plateau
 from .uncertainty import ExactHessian, differenced_hessian
 
 _STALLED = "No step lowers the objective, though it has a slope. Tighten `rtol` and `atol`, or try other starts."
@@ -57,6 +58,9 @@ class Search:
             if searches_modes and (state.converged is not None or (objective.mode_starts > 1 and iteration % 5 == 4)):
                 fresh = objective(state.point.x, cold=True)
                 state = State(fresh, state.curvature) if fresh.value < state.point.value - 1e-3 else state
+            if state.converged:
+                lower = off_plateau(evaluate, box, state.point, objective.coordinates.saturating)
+                state = state if lower is state.point else State(lower, state.curvature)
             if state.converged is not None:
                 point = state.point if state.converged else min(best, state.point, key=lambda each: each.value)
                 return Ending(
