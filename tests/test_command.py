@@ -14,6 +14,7 @@ from test_fit import DATA, Constant, fit, grouped
 import jaxode as jo
 from jaxode._cli import command, main
 from jaxode._setup import with_loop_fusion
+from jaxode.plot._predictive import _bins
 
 MODEL = """
 import jax, jaxode as jo
@@ -127,3 +128,10 @@ def test_figures_show_the_numbers_of_the_fit():
         "d / d level",
     ]
     pyplot.close("all")
+
+
+def test_bins_of_time_follow_the_sampling_schedule():
+    visit = np.tile(np.arange(8), 30)
+    time = np.array([0.5, 1, 2, 4, 8, 12, 24, 72])[visit] * np.random.default_rng(0).uniform(0.93, 1.07, len(visit))
+    np.testing.assert_array_equal(_bins(time, 8), visit)
+    assert np.bincount(_bins(np.append(time, 300.0), 8)).min() > 5  # a stray sample gets no bin of its own

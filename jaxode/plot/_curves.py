@@ -35,7 +35,8 @@ def waterfall(fit: Fit) -> Any:
     axis.plot(rank[converged], excess[converged], "o", color=MODEL, ms=4, label="converged")
     axis.plot(rank[~converged], excess[~converged], "x", color=ACCENT, ms=5, label="not converged")
     axis.set_yscale("symlog", linthresh=1)
-    axis.set(xlabel="start, by rank", ylabel=f"objective above the best, {values.min():.3f}", ylim=(-0.1, None))
+    axis.set(xlabel="start, by rank", ylabel=f"objective above the best, {values.min():.3f}")
+    axis.set_ylim(-0.1, max(1.1, axis.get_ylim()[1]))
     axis.locator_params(axis="x", integer=True)
     axis.legend(frameon=False)
     return figure

@@ -81,6 +81,7 @@ def etas(fit: Fit) -> Any:
         elif names.index(row) > names.index(column):
             points(axis, fit.etas[column], fit.etas[row])
             axis.set(xlabel=text(column), ylabel=text(row))
+            axis.locator_params(nbins=3)
         else:
             axis.remove()
     return figure

@@ -12,12 +12,19 @@ _PERCENTILES = (5, 50, 95)
 
 
 def _bins(time: np.ndarray, bins: int | Sequence[float]) -> np.ndarray:
-    """Each time's bin. A number asks for bins of about equal counts, which never part equal times."""
+    """Each time's bin. A number asks for clusters, by Ward's rule on the root of time, since samples thin out."""
     if not isinstance(bins, int):
         return np.searchsorted(np.asarray(bins), time, "right")
-    distinct = np.unique(time)
-    edges = distinct if len(distinct) <= 2 * bins else np.unique(np.quantile(time, np.arange(bins) / bins))
-    return np.searchsorted(edges, time, "right")
+    if len(np.unique(time)) <= 2 * bins:
+        return np.unique(time, return_inverse=True)[1]
+    root = np.sqrt((time - time.min()) / np.ptp(time))
+    number = np.unique(np.round(max(500, 4 * bins) * root), return_inverse=True)[1]
+    while number.max() >= bins:
+        counts = np.bincount(number)
+        cost = np.diff(np.bincount(number, root) / counts) ** 2 / (1 / counts[:-1] + 1 / counts[1:])
+        sparse = np.minimum(counts[:-1], counts[1:]) < len(time) / (5 * bins)  # too few for percentiles: joined first
+        number -= number > np.lexsort((cost, ~sparse))[0]
+    return number
 
 
 def _check(axis: Any, rows: Any, draws: np.ndarray, bins: Any, corrected: bool) -> None:
@@ -49,7 +56,7 @@ def vpc(
     fit: Fit,
     *,
     simulations: int = 500,
-    bins: int | Sequence[float] = 8,
+    bins: int | Sequence[float] = 10,
     prediction_corrected: bool = False,
     log: bool = False,
     key: Any = 0,
