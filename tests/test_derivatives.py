@@ -24,16 +24,29 @@ def dosed_nll(x):
     return normal_nll(VALUES, UNRAVEL(x).exact(TS), UNRAVEL(x).sd)
 
 
-@pytest.mark.parametrize("method", [*METHODS, "auto"])
-def test_gradients_and_hessians_through_doses_under_jit_and_vmap(method):
+@pytest.mark.parametrize(("method", "batching"), [*((method, "vmap") for method in METHODS), ("auto", "map")])
+def test_gradients_and_hessians_through_doses_under_jit_and_vmap(method, batching):
     def both(function):
         gradient = lambda x: (jax.grad(function)(x),) * 2  # noqa: E731
         return jax.jit(jax.vmap(jax.jacfwd(gradient, has_aux=True)))(jnp.stack([POINT, 1.07 * POINT]))
 
-    hessians, gradients = both(lambda x: jo.nll(UNRAVEL(x), DATA, derivative=method, **TIGHT))
+    hessians, gradients = both(lambda x: jo.nll(UNRAVEL(x), DATA, derivative=method, batching=batching, **TIGHT))
     exact_hessians, exact_gradients = both(dosed_nll)
     close(gradients, exact_gradients, 1e-8)
     close(hessians, exact_hessians, 1e-7)
+
+
+def test_a_callers_vmap_is_a_loop_in_any_nesting():
+    rates, starts = jnp.array([0.2, 0.5, 0.9]), jnp.array([1.0, 3.0])
+
+    def slopes(end):
+        grid = jax.vmap(jax.vmap(end, (0, None)), (None, 0))
+        return jax.jit(jax.jacrev(grid, (0, 1)))
+
+    ours = slopes(lambda k, start: jo.solve(Decay(k, start), [2.0], solver="tsit5", **TIGHT).ys[0])
+    ours = ours.lower(rates, starts)
+    close(ours.compile()(rates, starts), slopes(lambda k, start: start * jnp.exp(-2 * k))(rates, starts), 1e-8)
+    assert "scatter" not in ours.as_text()  # as solves side by side would need
 
 
 @pytest.mark.parametrize("scheme", ["forward", "tape", "adjoint", "differences"])

@@ -179,7 +179,8 @@ def refilled(x, end=3.0):
 def test_resets_at_a_threshold_under_vmap(method):
     """The members fire zero, one and three times."""
     points = jnp.array([[0.1, 2.0, 1.0], [0.3, 2.0, 1.0], [0.8, 2.0, 1.0]])
-    solved = lambda x: jo.solve(Refilled(x[0], x[1], 1.0, x[2]), [3.0], derivative=method, solver="tsit5", **TIGHT).ys  # noqa: E731
+    options = {"derivative": method, "solver": "tsit5", "batching": "vmap", **TIGHT}
+    solved = lambda x: jo.solve(Refilled(x[0], x[1], 1.0, x[2]), [3.0], **options).ys  # noqa: E731
     for ours, exact in zip(jax.vmap(jets(solved))(points), jax.vmap(jets(refilled))(points), strict=True):
         close(ours, exact, 1e-7)
 

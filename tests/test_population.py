@@ -169,7 +169,8 @@ def test_a_failed_subject_spoils_no_other():
     close(jo.predict(Growth(), data, throw=False, solver="tsit5")[:2], [4.0, 4.0], 1e-6)
     with pytest.raises(jo.SolveError, match=r"Subject b, near line 3 \(t = 1\)"):
         jo.nll(Growth(), data, solver="tsit5")
-    both = jax.value_and_grad(lambda k: jo.nll(Growth(k), data, throw=False, derivative="tape", solver="tsit5"))
+    options = {"throw": False, "derivative": "tape", "solver": "tsit5", "batching": "vmap"}
+    both = jax.value_and_grad(lambda k: jo.nll(Growth(k), data, **options))
     values, slopes = jax.vmap(both)(jnp.array([0.1, 0.5]))
     exact = jax.grad(lambda k: jnp.sum((2 / (1 - 2 * k * data.time) - 1) ** 2) / 0.18)(0.1)
     assert values[1] == np.inf and np.isnan(slopes[1]) and float(slopes[0]) == pytest.approx(float(exact), rel=1e-6)

@@ -14,6 +14,7 @@ import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
+from .loops import in_turn
 from .multilinear import Leaves, push_forward
 from .opaque import opaque
 from .trees import focus, frozen, join, ravel
@@ -76,11 +77,17 @@ def _with_lasting_rule(value: Array, rule: Rule, argument: Any) -> Array:
     return deferred(lambda pair: with_rule(lambda pair: (pair[1], None), rule, pair)[0], value, (argument, value))
 
 
-def differentiable(function: Function, pullback: Pullback, argument: Any) -> tuple[Any, Any]:
+def serially(function: Callable[[Any], T], argument: Any, serial: bool) -> T:
+    """`function(argument)`. With `serial`, a `vmap` over it is a loop."""
+    arrays, rebuild, _ = _opened(argument)
+    return in_turn(lambda *arrays: function(rebuild(arrays)))(*arrays) if serial else function(argument)
+
+
+def differentiable(function: Function, pullback: Pullback, argument: Any, *, serial: bool) -> tuple[Any, Any]:
     """Give `function` every derivative. It and `pullback(argument, positions, cotangent)` need forward mode only."""
 
     def rule(argument: Any, tangents: dict[int, Array]) -> tuple[Any, Any, Any]:
-        result, extra = differentiable(function, pullback, argument)
+        result, extra = differentiable(function, pullback, argument, serial=serial)
         arrays, rebuild, positions = _opened(argument)
         results, structure = jax.tree.flatten(result)
         tangent = push_forward(
@@ -89,13 +96,14 @@ def differentiable(function: Function, pullback: Pullback, argument: Any) -> tup
             arrays,
             results,
             {positions.index(position): tangent for position, tangent in tangents.items()},
+            serial,
         )
         return result, structure.unflatten(tangent), extra
 
-    return with_rule(function, rule, argument)
+    return with_rule(lambda argument: serially(function, argument, serial), rule, argument)
 
 
-def differentiable_scalar(function: Function, gradient: Gradient, argument: Any) -> tuple[Array, Any]:
+def differentiable_scalar(function: Function, gradient: Gradient, argument: Any, *, serial: bool) -> tuple[Array, Any]:
     """Like `differentiable`, for a scalar whose `gradient(argument, positions)` comes in one pass with its value."""
 
     def rule(argument: Any, tangents: dict[int, Array]) -> tuple[Array, Array, Any]:
@@ -107,11 +115,11 @@ def differentiable_scalar(function: Function, gradient: Gradient, argument: Any)
             first, second = jax.jvp(lambda x: gradient(rebuild(x), positions)[0][1], (values,), (cotangent[1],))
             return [cotangent[0] * a + b for a, b in zip(first, second, strict=True)]
 
-        (value, slopes), extra = differentiable(lambda x: gradient(x, by), pullback, argument)
+        (value, slopes), extra = differentiable(lambda x: gradient(x, by), pullback, argument, serial=serial)
         terms = [jnp.sum(slope * tangent) for slope, tangent in zip(slopes, tangents.values(), strict=True)]
         return value, sum(terms[1:], terms[0]).astype(value.dtype), extra
 
-    return with_rule(function, rule, argument)
+    return with_rule(lambda argument: serially(function, argument, serial), rule, argument)
 
 
 def along(function: Callable[[Array], tuple[T, Any]], point: Array, directions: Array) -> tuple[T, T, Any]:

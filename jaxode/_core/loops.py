@@ -1,7 +1,7 @@
-"""A `while` loop that fills buffers in place, under `vmap` too."""
+"""Loops, and how they behave under `vmap`."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -52,6 +52,16 @@ def repeat(
         return select(active, after, state), store
 
     return lax.while_loop(lambda carry: anywhere(condition(carry[0])), turn, (state, store))
+
+
+def in_turn(function: Callable[..., State]) -> Callable[..., State]:
+    """`function` of arrays, over which `vmap` makes a loop. On a CPU that is far faster than solves side by side."""
+
+    def call(*arrays: Any) -> State:
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arrays)
+        return jax.tree.structure(shapes).unflatten(jax.custom_batching.sequential_vmap(jaxpr_as_fun(closed))(*arrays))
+
+    return call
 
 
 def in_one_kernel(function: Callable[[], State]) -> State:

@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from .loops import in_turn
 from .trees import focus
 
 Leaves = list[Array]
@@ -35,6 +36,7 @@ class Form:
     function: Callable[[Leaves], Leaves]
     pullback: Callable[[Leaves, tuple[int, ...], Leaves], Leaves]  # x, the leaves to differentiate by, c
     results: tuple[Any, ...]  # the abstract values of what `function` returns
+    serial: bool  # whether a `vmap` over points is a loop; one over directions shares the solve, and never is
     operands: tuple[Operand, ...]
     opened: tuple[int, ...] | None = None  # the leaves of the open direction; None if `c` is open
     sizes: tuple[int, ...] = ()  # of the enclosing `vmap`s
@@ -42,6 +44,8 @@ class Form:
     def __call__(self, *values: Array) -> Leaves:
         evaluate = self._unmapped
         for level in reversed(range(len(self.sizes))):
+            looped = self.serial and any(o.mapped[level] for o in self.operands if o.role == POINT)
+            evaluate = in_turn(evaluate) if looped else evaluate
             evaluate = jax.vmap(evaluate, tuple(0 if o.mapped[level] else None for o in self.operands))
         return evaluate(*values)
 
@@ -144,8 +148,9 @@ def push_forward(
     point: Leaves,
     results: Leaves,
     direction: dict[int, Array],
+    serial: bool,
 ) -> Leaves:
     """The derivative of `function`, whose value at `point` is `results`, along a direction in some of its leaves."""
-    form = Form(function, pullback, tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in results), ())
+    form = Form(function, pullback, tuple(jax.ShapeDtypeStruct(r.shape, r.dtype) for r in results), serial, ())
     pairs = [(Operand(POINT, i), value) for i, value in enumerate(point)]
     return form.bind(pairs + [(Operand(0, i), value) for i, value in direction.items()])

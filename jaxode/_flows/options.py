@@ -64,6 +64,11 @@ class Options(eqx.Module):
         return dataclasses.replace(self, **changes)
 
     @property
+    def serial(self) -> bool:
+        """Whether solves run one after another: those of the subjects, and those of a caller's own `vmap`."""
+        return self.batching == "map"
+
+    @property
     def uses_diffrax(self) -> bool:
         return FORWARD_TWINS[self.derivative] == "forward"
 

@@ -56,7 +56,9 @@ def conditional_nll(individual: Individual, eta: Effects) -> tuple[Array, Report
         (value, report), slopes = jax.value_and_grad(reversible, has_aux=True)(values)
         return (value, slopes), report
 
-    return differentiable_scalar(lambda pair: pair[0].conditional_nll(pair[1]), gradient, (individual, eta))
+    return differentiable_scalar(
+        lambda pair: pair[0].conditional_nll(pair[1]), gradient, (individual, eta), serial=False
+    )
 
 
 def with_options(individual: Individual, **changes: Any) -> Individual:

@@ -1,5 +1,6 @@
 """The negative log-likelihood of a data set, as a JAX function with derivatives of every order."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
 
@@ -90,7 +91,8 @@ def value_and_gradient(problem: Problem, by: Positions) -> tuple[tuple[Array, li
 def total(problem: Problem) -> tuple[Array, Report]:
     kinds = jnp.int32, jnp.int32, jnp.result_type(float)
     like = jnp.zeros(()), Report(*(jax.ShapeDtypeStruct(problem.numbers.shape, kind) for kind in kinds))  # pyright: ignore
-    return differentiable_scalar(lambda problem: deferred(_value, like, problem), value_and_gradient, problem)
+    value = functools.partial(deferred, _value, like)
+    return differentiable_scalar(value, value_and_gradient, problem, serial=problem.options.serial)
 
 
 def nll(

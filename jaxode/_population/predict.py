@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._core.autodiff import differentiable, pullback_of
+from .._core.autodiff import differentiable, pullback_of, serially
 from .._core.matrices import cholesky, product
 from .._core.status import Report
 from .._flows.options import Options, SolveOptions, resolve
@@ -66,7 +66,8 @@ def _predict(problem: _Problem) -> tuple[Any, Report]:
         results, reports = _by_subject((*problem[:3], problem[3].replace(reversible=reversible), None))
         return in_file_order(problem[1], results), reports
 
-    return differentiable(function, pullback_of(lambda problem: function(problem, True)), problem)
+    pullback = pullback_of(lambda problem: function(problem, True))
+    return differentiable(function, pullback, problem, serial=problem[3].serial)
 
 
 def effects_table(target: Target, data: Data, etas: Any) -> Etas:
@@ -109,7 +110,9 @@ def simulated(target: Target, data: Data, key: Any, options: Options) -> tuple[A
     etas, omega = jax.random.normal(effects_key, (subject_count(data), effect_count(target))), omega_of(target)
     if omega is not None and omega.names:
         etas = product(etas, cholesky(effect_covariance(omega)).T)
-    draws, reports = _by_subject((target, data, etas, options, jax.random.key_data(noise_key)))
+    draws, reports = serially(
+        _by_subject, (target, data, etas, options, jax.random.key_data(noise_key)), options.serial
+    )
     draws, records = in_table_order(data, draws), data._records
     if jax.tree.map(jnp.shape, draws) != jax.tree.map(jnp.shape, records.values):
         raise ValueError(

@@ -31,9 +31,9 @@ def over_subjects(function: Callable[..., T], options: Options, *columns: Any) -
     if count == 1:
         alone = functools.partial(function, *jax.tree.map(lambda x: x[0], columns))
         return jax.tree.map(
-            lambda x: x[None], in_one_kernel(alone) if options.batching == "map" and not options.reversible else alone()
+            lambda x: x[None], in_one_kernel(alone) if options.serial and not options.reversible else alone()
         )
-    if options.batching == "map":
+    if options.serial:
         return lax.map(lambda row: function(*row), columns)
     batches = -(-count // _BATCH)
     size = -(-count // batches)

@@ -84,7 +84,7 @@ def _differentiable(problem: _Problem) -> tuple[tuple[Any, Any], Outcome]:
     def reversible(problem: _Problem) -> Any:
         return _trajectory((*problem[:3], problem[3].replace(reversible=True)))
 
-    return differentiable(_trajectory, pullback_of(reversible), problem)
+    return differentiable(_trajectory, pullback_of(reversible), problem, serial=problem[3].serial)
 
 
 def _problem(model: Model, ts: Any, t0: Any, events: Any, options: SolveOptions) -> _Problem:
