@@ -30,7 +30,7 @@ def time_points():
 def spectrum():
     problem = jo.read_petab(needs(SHARED / "reference" / "petab-problems" / "Chen_MSB2009" / "Chen_MSB2009.yaml"))
     began = time.perf_counter()
-    information = jo.fisher(problem.model, problem.data, rtol=1e-5, atol=1e-8)
+    information = jo.fisher(problem.model, problem.data, rtol=1e-3, atol=1e-6)
     values = np.asarray(information.relative().eigenvalues)
     resolved = values > len(values) * np.finfo(float).eps * values[0]
     row = {"parameters": len(values), "eigenvalues above rounding": int(resolved.sum())}

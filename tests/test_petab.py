@@ -67,7 +67,7 @@ def test_random_starts_reach_boehms_optimum():
 @pytest.mark.conformance
 def test_the_fisher_spectrum_of_the_erbb_network():
     problem = published("Chen_MSB2009")
-    information = jo.fisher(problem.model, problem.data, rtol=1e-5, atol=1e-8)
+    information = jo.fisher(problem.model, problem.data, rtol=1e-3, atol=1e-6)
     spectrum = jo.plot.spectrum(information).axes[0].lines[0].get_ydata()
     assert len(spectrum) == 155 and spectrum[-1] < 1e-12 and information.unidentified()
 

@@ -10,6 +10,7 @@ from problems import close
 from studies import REFERENCE, reference
 
 import jaxode as jo
+from jaxode._core.linear_map import LinearMap
 
 SUITE = REFERENCE / "sbml-suite"
 
@@ -140,3 +141,15 @@ def test_the_program_does_not_grow_with_the_reactions(tmp_path):
         return len(jax.make_jaxpr(model.rhs)(0.0, model.initial()).eqns)
 
     assert chain(300) == chain(3)
+
+
+@pytest.mark.parametrize("full_rows", [0, 1])
+def test_sparse_products_by_gather_and_by_loop(full_rows):
+    random = np.random.default_rng(0)
+    matrix = random.normal(size=(60, 40)) * (random.random((60, 40)) < 0.03)
+    matrix[:full_rows] = 1.5
+    product = LinearMap(matrix.shape, *np.nonzero(matrix), matrix[matrix != 0], hot=True)
+    for jacobian in (jax.jacfwd, jax.jacrev):
+        close(jax.jit(jacobian(product))(np.ones(40)), matrix, 1e-14)
+    spoiled = jax.jit(product)(np.where(np.arange(40) == 7, np.nan, 1.0))
+    np.testing.assert_array_equal(np.isnan(spoiled), matrix[:, 7] != 0)

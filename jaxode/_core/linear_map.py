@@ -1,4 +1,4 @@
-"""The product with a constant sparse matrix, by gathers alone.
+"""The product with a constant sparse matrix: a gather, or a loop if its rows are of very unequal length.
 
 JAX transposes a gather into a scatter, which is slow and splits a compiled loop. This primitive's transpose is itself,
 with the transposed matrix. Zeros of the matrix are never multiplied, so a NaN spreads only where it belongs.
@@ -17,6 +17,9 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
+
+from .loops import each_row
+from .trees import accumulate, read
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,42 +45,54 @@ class LinearMap:
         return linear_map_p.bind(x, matrix=self) if len(self.rows) else jnp.zeros(self.shape[0], x.dtype)
 
 
-def _product(x: Array, *, matrix: LinearMap) -> Array:
-    """Rows are padded to one width. If a few are much longer, they are cut into pieces, which are then summed."""
-    order = np.argsort(matrix.rows, kind="stable")
-    rows, counts = matrix.rows[order], np.bincount(matrix.rows, minlength=matrix.shape[0])
-    place, width = np.arange(len(rows)) - (np.cumsum(counts) - counts)[rows], int(counts.max())
-    if width > 2 and width * len(counts) > 3 * len(rows) + 128:
-        usual = max(2, int(np.median(counts[counts > 0])))
-        pieces, piece = np.unique(rows * len(rows) + place // usual, return_inverse=True)
-        if (count := len(pieces)) < 0.7 * len(rows):
-            cutting = LinearMap((count, matrix.shape[1]), piece, matrix.columns[order], matrix.values[order])
-            summing = LinearMap((len(counts), count), pieces // len(rows), np.arange(count), np.ones(count))
-            return _product(_product(x, matrix=cutting), matrix=summing)
-    columns, values = np.zeros((width, len(counts)), np.uint32), np.zeros((width, len(counts)), x.dtype)
-    columns[place, rows], values[place, rows] = matrix.columns[order], matrix.values[order]
-    terms, values = x.at[columns].get(mode="promise_in_bounds"), values.reshape(values.shape + (1,) * (x.ndim - 1))
+def _places(matrix: LinearMap) -> np.ndarray:
+    """How many entries of its row come before each."""
+    order, counts = np.argsort(matrix.rows, kind="stable"), np.bincount(matrix.rows)
+    return np.argsort(order) - (np.cumsum(counts) - counts)[matrix.rows]
+
+
+def _by_gather(x: Array, *, matrix: LinearMap) -> Array:
+    """With the rows padded to one width."""
+    place = _places(matrix)
+    shape = place.max() + 1, matrix.shape[0]
+    columns, values = np.zeros(shape, np.uint32), np.zeros(shape, x.dtype)
+    columns[place, matrix.rows], values[place, matrix.rows] = matrix.columns, matrix.values
+    terms, values = x.at[columns].get(mode="promise_in_bounds"), values.reshape(shape + (1,) * (x.ndim - 1))
     if np.any(values != 1):
         terms = terms * values if values.all() else jnp.where(values != 0, terms * values, 0.0)
-    return terms[0] if width == 1 else jnp.sum(terms, axis=0)
+    return terms[0] if len(terms) == 1 else jnp.sum(terms, axis=0)
 
 
-def _lowered(x: Array, *, matrix: LinearMap) -> Array:
-    """XLA would fuse what computes `x` into the gather, and so compute an element again for each entry that reads it.
+def _by_loop(x: Array, *, matrix: LinearMap) -> Array:
+    """Entry by entry, in an order in which an update seldom waits for the one before."""
+    order = np.lexsort((matrix.rows, _places(matrix)))
+    pairs = np.stack([matrix.rows[order], matrix.columns[order]], axis=1).astype(np.int32)
+    values = jnp.asarray(matrix.values[order], x.dtype)
 
-    It does not fuse into a conditional.
-    """
+    def update(y: Array, number: Array, row: Array, column: Array) -> Array:
+        return accumulate(y, row, read(values, number) * read(x, column))
+
+    return each_row(pairs, update, jnp.zeros((matrix.shape[0], *x.shape[1:]), x.dtype))
+
+
+def _on_cpu(x: Array, *, matrix: LinearMap) -> Array:
+    padded = (_places(matrix).max() + 1) * matrix.shape[0]
+    if padded > 2 * len(matrix.rows) + 128:
+        return _by_loop(x, matrix=matrix)
     if not matrix.hot:
-        return _product(x, matrix=matrix)
+        return _by_gather(x, matrix=matrix)
+    # XLA would fuse what computes `x` into the gather, and so compute an element again for each entry that reads it.
+    # It does not fuse into a conditional.
     zeros = lambda x: jnp.zeros((matrix.shape[0], *x.shape[1:]), x.dtype)  # noqa: E731
-    return lax.cond(lax.optimization_barrier(jnp.asarray(True)), functools.partial(_product, matrix=matrix), zeros, x)
+    return lax.cond(lax.optimization_barrier(jnp.asarray(True)), functools.partial(_by_gather, matrix=matrix), zeros, x)
 
 
 linear_map_p = Primitive("jaxode_linear_map")
-linear_map_p.def_impl(_product)
+linear_map_p.def_impl(_by_gather)
 linear_map_p.def_abstract_eval(lambda x, *, matrix: jax.core.ShapedArray((matrix.shape[0], *x.shape[1:]), x.dtype))
 ad.deflinear2(linear_map_p, lambda cotangent, _, *, matrix: [linear_map_p.bind(cotangent, matrix=matrix.transposed)])
-mlir.register_lowering(linear_map_p, mlir.lower_fun(_lowered, multiple_results=False))
+mlir.register_lowering(linear_map_p, mlir.lower_fun(_by_gather, multiple_results=False))
+mlir.register_lowering(linear_map_p, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu")
 
 
 def _batch(values: Sequence[Any], axes: Sequence[int], *, matrix: LinearMap) -> tuple[Array, int]:

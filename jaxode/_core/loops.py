@@ -5,11 +5,12 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array
 
-from .trees import select
+from .trees import read, select
 
 State = TypeVar("State")
 Store = TypeVar("Store")
@@ -52,6 +53,19 @@ def repeat(
         return select(active, after, state), store
 
     return lax.while_loop(lambda carry: anywhere(condition(carry[0])), turn, (state, store))
+
+
+def each_row(table: np.ndarray, update: Callable[..., Array], values: Array, *, backwards: bool = False) -> Array:
+    """Apply `update(values, number, *row)` for each row of a table of 32-bit indices."""
+    if not len(table):
+        return values
+    rows, last = jnp.asarray(table.view(np.uint32)), np.uint32(len(table) - 1)
+
+    def body(count: Array, values: Array) -> Array:
+        number = last - count if backwards else count
+        return update(values, number, *read(rows, number))
+
+    return lax.fori_loop(np.uint32(0), last + 1, body, values)
 
 
 def in_turn(function: Callable[..., State]) -> Callable[..., State]:

@@ -11,9 +11,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
+from .._core.loops import each_row
 from .._core.trees import read, write
 from .dense import Factors
 
@@ -111,19 +111,6 @@ def analysed(pattern: Any, budget: float) -> Sparsity | None:
     )
 
 
-def _each(table: np.ndarray, update: Any, values: Array, *, backwards: bool = False) -> Array:
-    """Apply `update(values, number, *row)` for each row of a table of indices."""
-    if not len(table):
-        return values
-    rows, last = jnp.asarray(table.view(np.uint32)), np.uint32(len(table) - 1)
-
-    def body(count: Array, values: Array) -> Array:
-        number = last - count if backwards else count
-        return update(values, number, *read(rows, number))
-
-    return lax.fori_loop(np.uint32(0), last + 1, body, values)
-
-
 def factorise(sparsity: Sparsity, entries: Array, least: Array) -> Factors:
     """`entries` follow the plan's rows and columns. A pivot is bad if it is smaller than `least` for its row."""
     size = sparsity.size
@@ -131,7 +118,7 @@ def factorise(sparsity: Sparsity, entries: Array, least: Array) -> Factors:
     def eliminate(a: Array, _: Array, entry: Array, left: Array, right: Array, pivot: Array) -> Array:
         return write(a, entry, read(a, entry) - read(a, left) * read(a, right) / read(a, pivot))
 
-    factors = _each(sparsity.updates, eliminate, entries)
+    factors = each_row(sparsity.updates, eliminate, entries)
     inverse = 1 / factors[:size]
     # With each column divided by its pivot, both triangles have a unit diagonal, and one loop solves with both.
     weights = factors[size:] * inverse.at[sparsity.columns[size:]].get(mode="promise_in_bounds")
@@ -141,7 +128,7 @@ def factorise(sparsity: Sparsity, entries: Array, least: Array) -> Factors:
         return write(x, i, read(x, i) - read(weights, number) * read(x, j))
 
     return Factors(
-        lambda b: inverse * _each(pairs, substitute, b),
-        lambda b: _each(pairs, lambda x, number, i, j: substitute(x, number, j, i), inverse * b, backwards=True),
+        lambda b: inverse * each_row(pairs, substitute, b),
+        lambda b: each_row(pairs, lambda x, number, i, j: substitute(x, number, j, i), inverse * b, backwards=True),
         jnp.all(jnp.abs(factors[:size]) > jnp.maximum(least, 1e-15 * jnp.abs(entries[:size]))),
     )
