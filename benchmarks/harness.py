@@ -85,15 +85,19 @@ class Contender:
         return cls(lambda rtol: lambda: program(x, rtol), seconds)
 
     def matched(self, truth, target, loosest=1e-3):
-        """The call at the loosest tolerance, in steps of half a decade, that reaches the target; else the best."""
+        """The call at the loosest tolerance, in steps of half a decade, that reaches the target; else the best.
+
+        The search ends early for a peer that gives up, since it may crash next, or that takes half a minute a call.
+        """
         tried = []
         for rtol in loosest * 10 ** -np.arange(0, 9.5, 0.5):
-            call = self.at(float(rtol))
+            call, began = self.at(float(rtol)), time.perf_counter()
             try:
                 tried.append((np.nan_to_num(error(call(), truth), nan=np.inf), rtol, call))
-            except RuntimeError:  # a peer's solver gave up
+            except RuntimeError:
                 tried.append((np.inf, rtol, None))
-            if tried[-1][0] <= target or rtol < 2e-12:
+            gave_up = tried[-1][2] is None and any(call for *_, call in tried)
+            if tried[-1][0] <= target or rtol < 2e-12 or gave_up or time.perf_counter() - began > 30:
                 break
         return min(tried, key=lambda each: each[0])
 

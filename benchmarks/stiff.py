@@ -66,7 +66,7 @@ def brusselator(largest):
         problem = brusselator_problem(n)
         contenders = {
             "jaxode": problem.by_jaxode(),
-            "CVODES, adjoint": problem.by_casadi(brusselator_rhs(n), "adjoint"),
+            "CVODES, adjoint": problem.by_casadi(brusselator_rhs(n), "adjoint", steps_per_checkpoint=1000),
         }
         contenders["Kvaerno5, reverse"] = problem.by_diffrax(diffrax.Kvaerno5(), "reverse")
         truth = contenders["jaxode"].at(1e-11)()

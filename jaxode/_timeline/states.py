@@ -20,7 +20,7 @@ from .retreat import Wanted, retreat
 from .sweep import Outcome, States, sweep
 
 # With more parameters than this, `auto` takes the tape. `benchmarks/` measures where the two cross.
-_MOST_TANGENTS = 8
+_MOST_TANGENTS = 6
 
 
 class _Problem(NamedTuple):
