@@ -110,29 +110,22 @@ def tape():
     )
 
 
-def hiv_gradient(observations, method):
+def hiv_gradient(observations, **options):
     model, data = hiv(observations)
     point, unravel = ravel_pytree(model)
-    program = jax.jit(jax.grad(lambda x, rtol, atol: jo.nll(unravel(x), data, derivative=method, rtol=rtol, atol=atol)))
+    program = jax.jit(jax.grad(lambda x, rtol, atol: jo.nll(unravel(x), data, rtol=rtol, atol=atol, **options)))
     program(point, 1e-7, 1e-9)
     return functools.partial(program, point)
 
 
 def restarts():
     rows = []
-    for method in ("adjoint", "auto"):
-        programs = {count: hiv_gradient(count, method) for count in (11, 122)}
+    for method, solver in [("adjoint", "auto"), ("adjoint", "tsit5"), ("auto", "auto")]:
+        programs = {count: hiv_gradient(count, derivative=method, solver=solver) for count in (11, 122)}
         for tolerances in [(1e-7, 1e-9), (1e-10, 1e-14)]:
             ms = fastest({count: functools.partial(program, *tolerances) for count, program in programs.items()})
-            rows.append(
-                {
-                    "by": method,
-                    "rtol": tolerances[0],
-                    "ms at 11": ms[11],
-                    "ms at 122": ms[122],
-                    "ratio": ms[122] / ms[11],
-                }
-            )
+            row = {"by": method, "solver": solver, "rtol": tolerances[0]}
+            rows.append(row | {"ms at 11": ms[11], "ms at 122": ms[122], "ratio": ms[122] / ms[11]})
     report("hiv", "HIV gradient by the number of observations, at the default tolerances and at Melicher's", rows)
 
 
