@@ -70,9 +70,9 @@ def brusselator(largest):
         }
         contenders["Kvaerno5, reverse"] = problem.by_diffrax(diffrax.Kvaerno5(), "reverse")
         truth = contenders["jaxode"].at(1e-11)()
-        rows += [{"N": n, **row} for row in race(contenders, truth, 1e-5, 1e-4)]
+        rows += [{"N": n, **row} for row in race(contenders, truth, 1e-3, 1e-4)]  # CVODES gets no nearer at N = 16
     rows += largest
-    report("brusselator", "Brusselator gradient, error 1e-5", rows)
+    report("brusselator", "Brusselator gradient, error 1e-3", rows)
     figure("brusselator", rows, "N", ["ms", "compile s"], log_x=True)
 
 
