@@ -1,3 +1,4 @@
+import gc
 import os
 
 import hypothesis
@@ -9,6 +10,7 @@ import jaxode  # noqa: F401  It must set XLA up before any array is made.
 if not os.environ.get("JAXODE_TEST_OPTIMISED"):
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
 
+gc.set_threshold(50_000)  # tracing makes objects by the million, and few cycles
 os.environ.setdefault("MPLBACKEND", "agg")
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 hypothesis.settings.load_profile("seeded")

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import ALL_METHODS, TIGHT, Decay, close, differences
+from problems import ALL_METHODS, METHODS, TIGHT, Decay, close, differences, long
 
 import jaxode as jo
 from jaxode import models
@@ -175,7 +175,7 @@ def refilled(x, end=3.0):
     return (start * jnp.exp(-k * (end - jnp.floor(end / period) * period)))[None]
 
 
-@pytest.mark.parametrize("method", ALL_METHODS)
+@pytest.mark.parametrize("method", [METHODS[0], *map(long, METHODS[1:])])
 def test_resets_at_a_threshold_under_vmap(method):
     """The members fire zero, one and three times."""
     points = jnp.array([[0.1, 2.0, 1.0], [0.3, 2.0, 1.0], [0.8, 2.0, 1.0]])
@@ -232,7 +232,9 @@ class AlgebraicWave(Wave):
         return jnp.diag(jnp.array([0.0, 1.0, 1.0]))
 
 
-@pytest.mark.parametrize(("model", "method"), [(Wave, "tangent"), (AlgebraicWave, "tangent"), (AlgebraicWave, "tape")])
+@pytest.mark.parametrize(
+    ("model", "method"), [(Wave, "tangent"), long(AlgebraicWave, "tangent"), (AlgebraicWave, "tape")]
+)
 def test_upward_and_downward_crossings(model, method):
     def sums(x):
         ys = jo.solve(model(*x), [8.0], derivative=method, rtol=1e-9, atol=1e-11).ys

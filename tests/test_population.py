@@ -59,7 +59,7 @@ def small_study():
         {"method": "foce"},
         {"method": "laplace"},
         {"method": "quadrature", "nodes": 3},
-        {"method": "importance", "samples": 20},
+        long({"method": "importance", "samples": 20}),
     ],
     ids=lambda options: options["method"],
 )

@@ -56,7 +56,11 @@ def radau(model, ts, direction):
 
 @pytest.mark.parametrize(
     ("model", "ts"),
-    [(models.POLLU(), [6.0, 60.0]), (models.Robertson(), [1.0, 1e3, 1e5]), (models.Brusselator(6), [0.01, 1.0, 2.0])],
+    [
+        (models.POLLU(), [6.0, 60.0]),
+        (models.Robertson(), [1.0, 1e3, 1e5]),
+        long(models.Brusselator(6), [0.01, 1.0, 2.0]),
+    ],
     ids=["POLLU", "Robertson", "Brusselator"],
 )
 def test_agreement_with_radau(model, ts):
@@ -98,7 +102,7 @@ def robertson(model_class, method):
     return jax.jit(jax.jacfwd(first, has_aux=True))(np.log([0.04, 3e7, 1e4]))
 
 
-@pytest.mark.parametrize("method", ["tangent", "tape"])
+@pytest.mark.parametrize("method", ["tangent", long("tape")])
 def test_robertsons_two_forms_agree(method):
     for dae, ode in zip(
         *(jax.tree.leaves(robertson(c, m)) for c, m in [(models.RobertsonDAE, method), (models.Robertson, "tangent")]),
@@ -147,9 +151,7 @@ def bound_slopes():
     return jax.jacfwd(lambda m: m.free(jo.solve(m, [0.0, 0.7, 2.0], solver="tsit5", **TIGHT).ys))(Bound())
 
 
-@pytest.mark.parametrize(
-    "method", ["tangent", "tape", "adjoint", *map(long, ["sensitivity", "forward", "reverse", "backsolve"])]
-)
+@pytest.mark.parametrize("method", ALL_METHODS)
 def test_a_dae_is_consistent_at_the_start_and_after_events(method):
     slopes = jax.jacrev(lambda m: jo.solve(m, [0.0, 0.7, 2.0], derivative=method).ys["free"])(Binding())
     close(slopes, bound_slopes(), 1e-5)
