@@ -22,6 +22,10 @@ def _number(value: Any, form: str = ".4g") -> str:
     return format(value, form) if np.isfinite(value) else "" if np.isnan(value) else str(value)
 
 
+def _seconds(value: float) -> str:
+    return f"{value:,.{0 if value >= 10 else 1 if value >= 1 else 2}f} s"
+
+
 def _cells(label: str, row: Any) -> list[str]:
     return [label, _number(row.estimate), "fixed" if row.fixed else _number(row.se, ".3g"), _number(row.rse, ".1f")]
 
@@ -63,8 +67,8 @@ def facts(fit: Fit) -> list[str]:
     lines = [
         ", ".join(size),
         f"OFV {fit.ofv:.3f}{error}   nll {fit.nll:.3f}   AIC {fit.aic:.2f}   BIC {fit.bic:.2f}",
-        f"{counted(stats['evaluations'], 'evaluation')} in {stats['search_seconds']:.2g} s, "
-        f"after {stats['compile_seconds']:.2g} s to compile".replace("e+0", "e"),
+        f"{counted(stats['evaluations'], 'evaluation')} in {_seconds(stats['search_seconds'])}, "
+        f"after {_seconds(stats['compile_seconds'])} to compile",
     ]
     if len(starts) > 1:
         lines.append(
