@@ -1,6 +1,6 @@
 """Figures 2 and 3 of Almquist et al. (2015): what exact gradients gain over finite differences, in precision and time.
 
-The schemes are timed on the same points, those that jaxode's fit passes through. F-F has central differences in the
+The schemes are timed on the same points, the first eight of jaxode's own fit. F-F has central differences in the
 inner and the outer problem, S-F in the outer alone, S-S in neither, and S-S-eta adds the warm start of eq. 48.
 """
 
@@ -82,7 +82,7 @@ def times(variant):
     fit = jo.fit(models.almquist(variant, start=True), data, method=method, covariance=None, progress=False)
     exact, values = fitted_objective(fit), fit.table.estimate.to_numpy()
     coordinates, path, exact.modes = exact.coordinates, [], None
-    for row in fit.history.iloc[:12, 2:].to_numpy():
+    for row in fit.history.iloc[:8, 2:].to_numpy():
         path.append(coordinates.encode(np.where(coordinates.free, row[np.cumsum(coordinates.free) - 1], values)))
     inner = {"F-F": lambda f: differenced(f, 1e-4, relative=False), "S-F": jax.jacfwd}
     baselines = {name: baseline(coordinates, data, variant == "M4", jacobian) for name, jacobian in inner.items()}
