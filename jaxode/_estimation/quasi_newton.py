@@ -45,12 +45,16 @@ def _line_search(evaluate: Evaluate, box: Box, start: Point, direction: np.ndarr
     return found
 
 
-def _updated(curvature: np.ndarray, move: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """The BFGS update, damped to stay positive definite. It is slow to lower a curvature, so that is scaled down."""
+def _updated(curvature: np.ndarray, move: np.ndarray, change: np.ndarray, overshot: bool) -> np.ndarray:
+    """The BFGS update, damped to stay positive definite.
+
+    It mends one direction at a time. So the whole curvature is scaled first: down if it was too large along the move,
+    and up if it was so small that the full step `overshot`.
+    """
     pushed = curvature @ move
     ratio = (move @ change) / (move @ pushed)
-    shrink = np.clip(ratio, 0.5, 1.0) if ratio < 0.7 else 1.0
-    curvature, pushed, ratio = shrink * curvature, shrink * pushed, ratio / shrink
+    scale = np.clip(ratio, 1.0, 2.0) if overshot else max(ratio, 0.5) if ratio < 0.7 else 1.0
+    curvature, pushed, ratio = scale * curvature, scale * pushed, ratio / scale
     if ratio < 0.2:
         change = pushed + 0.8 / (1 - ratio) * (change - pushed)
     return curvature + np.outer(change, change) / (move @ change) - np.outer(pushed, pushed) / (move @ pushed)
@@ -78,4 +82,5 @@ def step(evaluate: Evaluate, box: Box, state: State) -> State:
     move, change = after.x - point.x, after.gradient - point.gradient
     if curvature is None and move @ change > 0:
         matrix = np.eye(len(move)) * (move @ change) / (move @ move)
-    return State(after, _updated(matrix, move, change), quiet)
+    overshot = np.max(np.abs(move)) < 0.9 * min(np.max(np.abs(direction)), _LONGEST)
+    return State(after, _updated(matrix, move, change, bool(overshot)), quiet)
