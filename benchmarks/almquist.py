@@ -28,7 +28,7 @@ def baseline(coordinates, data, interaction, jacobian_of):
 
         def moments(eta):
             model = population.individual(dict(zip(names, eta, strict=True)), {})
-            ys = jo.solve(model, TS, solver="tsit5", throw=False).ys
+            ys = jo.solve(model, TS, throw=False).ys
             parts = model.observe(TS, ys)
             parts = list(parts.values()) if isinstance(parts, dict) else [parts]
             return jnp.stack([jnp.stack([part.mean, part.sd**2 + 0 * TS]) for part in parts], -1).reshape(2, -1)

@@ -122,7 +122,7 @@ def race(contenders, truth, target, loosest=1e-3):
 
 def in_process(command, **options):
     """The output, the seconds and the peak MB of a new Python process. Its peak is at least this one's present size."""
-    began, environment = time.perf_counter(), os.environ | {"PYTHONDONTWRITEBYTECODE": "1"} | options.pop("env", {})
+    began, environment = time.perf_counter(), os.environ | options.pop("env", {})
     with subprocess.Popen(
         [sys.executable, *map(str, command)], stdout=subprocess.PIPE, text=True, env=environment, **options
     ) as process:

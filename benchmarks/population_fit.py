@@ -65,7 +65,8 @@ def measured(name, command, **options):
 def main():
     script, runs = needs(SHARED / "prototypes" / "focei_fit.py"), []
     for _ in range(1 if QUICK else 3):
-        runs += [measured("jaxode", ["-m", "benchmarks.population_fit", "fit"], cwd=ROOT), measured("script", [script])]
+        runs.append(measured("jaxode", ["-m", "benchmarks.population_fit", "fit"], cwd=ROOT))
+        runs.append(measured("script", ["-B", script]))
     ours, theirs = ({key: min(run[key] for run in runs[i::2]) for key in runs[0]} for i in (0, 1))
     ratio = {"by": "ratio"} | {key: ours[key] / theirs[key] for key in ("compile s", "fit s", "process s")}
     report("population_fit", "FOCEI fit of acop_oral_1cpt_mm, without standard errors", [ours, theirs, ratio])
