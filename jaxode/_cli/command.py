@@ -1,6 +1,8 @@
 """`jaxode fit`."""
 
 import argparse
+import atexit
+import gc
 import importlib.metadata
 import os
 import sys
@@ -112,6 +114,12 @@ def _keep_compiled_programs() -> None:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
+def _collect_seldom() -> None:
+    """Tracing makes many objects and few cycles. Searching them, in the run and at exit, takes a tenth of its time."""
+    gc.set_threshold(200_000)
+    atexit.register(gc.freeze)
+
+
 def _fit(arguments: Any) -> int:
     values, variances = inputs.assignments(arguments.set, "--set"), inputs.assignments(arguments.vary, "--vary", 0.1)
     options = {name: getattr(arguments, name) for name in _PASSED if getattr(arguments, name) is not None}
@@ -154,6 +162,7 @@ def _fit(arguments: Any) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     _keep_compiled_programs()
+    _collect_seldom()
     try:
         return _fit(arguments)
     except KeyboardInterrupt:
