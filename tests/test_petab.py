@@ -83,6 +83,7 @@ def test_a_table_saved_again(copy):
     clean = jo.read_petab(copy / "_0015.yaml").data.to_frame()
     frame = pd.read_csv(copy / "_measurements.tsv", sep="\t")
     contents = [spelling(frame.to_csv(index=False, lineterminator="\n")) for spelling in SPELLINGS.values()]
+    contents.append(frame.rename(columns={"simulationConditionId": "Simulation Condition Id"}).to_csv(index=False))
     frame.to_excel(copy / "book.xlsx", index=False)
     for content in [*contents, frame.to_parquet(), (copy / "book.xlsx").read_bytes()]:
         (copy / "_measurements.tsv").write_bytes(content if isinstance(content, bytes) else content.encode())
@@ -98,6 +99,7 @@ def test_a_table_saved_again(copy):
         ("_observables.tsv", "\tA\t", "\t__import__('os').getcwd()\t", "line 2, column observableFormula.*no formula"),
         ("_observables.tsv", "\tA\t", "\tZ\t", "uses Z, which is not defined"),
         ("_parameters.tsv", "\tlin\t", "\tlog2\t", "line 2, column parameterScale"),
+        ("_parameters.tsv", "\t1\n", "\t9\n", "line 2, column estimate"),
         ("_0015.yaml", "format_version", "version", "not the YAML file of a PEtab problem"),
     ],
 )

@@ -91,6 +91,19 @@ def test_spellings(spelling):
     assert_same(read(SPELLINGS[spelling](CLEAN)), UNDERSTOOD)
 
 
+def test_a_row_of_units():
+    text = CLEAN.replace("\n", "\n,h,mg,mg/L,-,1/kg,\n", 1)
+    for data in (read(text), jo.read_data(pd.read_csv(io.StringIO(text)))):
+        assert_same(data, UNDERSTOOD)
+        assert "as a row of units" in repr(data)
+
+
+def test_a_comment_column_that_is_not_the_first():
+    text = CLEAN.replace("\n", ",.\n").replace("SITE,.", "SITE,C") + "2,3,.,99,2,58,Genève,C\n"
+    assert_same(read(text), UNDERSTOOD)
+    assert read(text.replace(",.\n", ",B\n")).to_frame().C.tolist() == [*"BBBBBC"]
+
+
 def saved_again(frame, folder):
     with pd.ExcelWriter(folder / "book.xlsx") as book:
         pd.DataFrame({"About": ["a study"]}).to_excel(book, sheet_name="notes")

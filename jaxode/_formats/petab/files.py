@@ -60,7 +60,8 @@ class Row:
 
     def _column(self, name: str) -> str | None:
         columns = self.cells.table.columns
-        return name if name in columns else next((each for each in columns if plain(each) == plain(name)), None)
+        alike = (each for each in columns if plain(each).replace("_", "") == plain(name))
+        return name if name in columns else next(alike, None)
 
     def refuse(self, name: str | None, problem: str) -> NoReturn:
         self.cells.table.refuse(self.index, name, problem)

@@ -81,7 +81,8 @@ def _prior(row: Row, version: int, scale: str) -> Prior | None:
 
 
 def _parameter(row: Row, version: int) -> Parameter:
-    estimated = row.number("estimate") != 0
+    if (estimated := row.number("estimate")) not in (0, 1):
+        row.refuse("estimate", f"{estimated:g} is neither 0 nor 1.")
     scale = row.option("parameterScale", SCALES, "lin")
     lower, upper = row.number("lowerBound", -math.inf), row.number("upperBound", math.inf)
     nominal = row.number("nominalValue", math.nan if estimated else None)
@@ -91,7 +92,7 @@ def _parameter(row: Row, version: int) -> Parameter:
         nominal = math.sqrt(lower * upper) if lower > 0 and upper < math.inf else float(np.clip(1.0, lower, upper))
     prior = _prior(row, version, scale) if estimated else None
     prior = prior.truncated(lower, upper) if prior and version == 2 else prior
-    return Parameter(row.text("parameterId"), estimated, nominal, lower, upper, scale, prior)
+    return Parameter(row.text("parameterId"), bool(estimated), nominal, lower, upper, scale, prior)
 
 
 def parameters_of(files: Files) -> dict[str, Parameter]:

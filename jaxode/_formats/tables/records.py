@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._model.data import Data, assemble, counted
 from ..._model.records import Features, Records
-from .cells import Cells
+from .cells import Cells, tidy
 from .clock import times
 from .covariates import covariates_of
 from .names import missing_column, plain, roles
@@ -26,9 +26,26 @@ def _dropped(table: Table, drop: Sequence[str]) -> None:
         del table.columns[found[0]]
 
 
+def _without_units(table: Table) -> None:
+    """Leave out a first row that has text and no number, not even a clock time."""
+    first = [tidy(str(column[0])) for column in table.columns.values()] if len(table.places) > 1 else []
+    if any(first) and not any(re.match(r"(?!1/)[-+<>.,\s]*\d", cell) for cell in first):
+        table.notes.append(f"Left out: {table.unit} {table.places[0]}, as a row of units")
+        table.keep(np.arange(len(table.places)) > 0)
+
+
+def _comment_column(table: Table) -> str:
+    """The first, unless a column C that holds nothing but that letter stands elsewhere."""
+    for name, column in table.columns.items():
+        if plain(name) == "C" and {tidy(str(cell)).upper() for cell in set(column)} <= {"", "C"}:
+            return name
+    return next(iter(table.columns))
+
+
 def _without_comments(table: Table) -> None:
     """Leave out the rows that NONMEM's `IGNORE=C` would, where they cannot be subjects with text IDs."""
-    name, column = next(iter(table.columns.items()))
+    name = _comment_column(table)
+    column = table.columns[name]
     commented = np.zeros(len(column), bool)
     if column.dtype == object:
         cells = Cells(Table(table.source, table.unit, table.places, {name: column}, []), ".")
@@ -132,6 +149,7 @@ def data_of(
     dayfirst: bool | None,
 ) -> Data:
     if table.columns and len(table.places):
+        _without_units(table)
         _without_comments(table)
     _dropped(table, drop)
     role = roles(list(table.columns))
