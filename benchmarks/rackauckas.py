@@ -46,7 +46,7 @@ def estimation(program, start):
     began, first = time.perf_counter(), float(program(start, 1e-7)[0])
 
     def stop(intermediate_result):
-        if intermediate_result.fun < 1e-4 * first or time.perf_counter() - began > 10:
+        if intermediate_result.fun < 1e-4 or time.perf_counter() - began > 10:
             raise StopIteration
 
     def relative(x):
