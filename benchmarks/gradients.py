@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 import jaxode as jo
 from jaxode import models
 
-from .harness import QUICK, compiled, fastest, figure, race, report
+from .harness import QUICK, fastest, figure, race, report
 from .peers import Problem
 
 
@@ -83,7 +83,9 @@ def costs(name, model, data):
     functions = {"solve": value, "tape": jax.grad(value), "hvp": product}
     if len(point) < 200:
         functions["tangent"] = jax.grad(flat_nll(model, data, derivative="tangent", solver="tsit5")[1])
-    ms = fastest({key: functools.partial(compiled(each, point)[0], point) for key, each in functions.items()}, 0.4)
+    calls = {key: functools.partial(jax.jit(each), point) for key, each in functions.items()}
+    jax.block_until_ready([call() for call in calls.values()])
+    ms = fastest(calls, 0.4)
     ratios = {
         "tape / solve": ms["tape"] / ms["solve"],
         "hvp / tape": ms["hvp"] / ms["tape"],

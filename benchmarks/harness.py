@@ -47,12 +47,16 @@ def fastest(calls, seconds=1.0):
 
 
 def compiled(function, *arguments):
-    """The compiled function, and the seconds that tracing and compiling took from empty caches."""
+    """The jitted function, and the seconds that tracing and compiling took from empty caches.
+
+    It is called as users call it. What `compile()` returns is dispatched in Python if it can raise an error, which
+    takes 0.1 ms. Emptying the caches makes the functions of earlier calls compile again when they are next used.
+    """
     import jax
 
     jax.clear_caches()
-    began = time.perf_counter()
-    program = jax.jit(function).lower(*arguments).compile()
+    began, program = time.perf_counter(), jax.jit(function)
+    program.lower(*arguments).compile()
     return program, time.perf_counter() - began
 
 

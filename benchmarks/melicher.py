@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 import jaxode as jo
 
 from .gradients import hiv, linear
-from .harness import QUICK, compiled, differenced, error, fastest, figure, report
+from .harness import QUICK, differenced, error, fastest, figure, report
 
 OPTIONS = {"rtol": 1e-10, "atol": 1e-14, "solver": "tsit5"}
 
@@ -50,8 +50,7 @@ def experiment(name, title, axis, problems, methods, order=None):
     rows = []
     for size, (model, data) in problems.items():
         point = ravel_pytree(model)[0]
-        programs = {by: compiled(function, point)[0] for by, function in methods(model, data).items()}
-        calls = {by: functools.partial(program, point) for by, program in programs.items()}
+        calls = {by: functools.partial(jax.jit(function), point) for by, function in methods(model, data).items()}
         results, ms = {by: call() for by, call in calls.items()}, fastest(calls, 0.2)
         truth = closed_forms(model, data)[order - 1] if order else next(iter(results.values()))
         scale = point if truth.ndim == 1 else jnp.outer(point, point)
