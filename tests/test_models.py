@@ -82,3 +82,24 @@ def test_mistakes_name_their_cause():
 def test_a_failure_under_jit_is_an_error_too():
     with pytest.raises(Exception, match="runs backwards"):
         jax.jit(lambda ts: jo.solve(Decay(), ts, solver="tsit5").ys)(np.array([2.0, 1.0])).block_until_ready()
+
+
+class Branching(Decay):
+    def rhs(self, t, y):
+        return -self.k * y if t < 1 else 0.0
+
+
+class ByNumPy(Decay):
+    def observe(self, t, y):
+        return jo.Normal(np.log(y), self.sd)
+
+
+class ByWeight(jo.Population):
+    def individual(self, eta, cov):
+        return Decay(k=2.0 if cov["WT"] > 70 else 1.0)
+
+
+@pytest.mark.parametrize("target", [Branching(), ByNumPy(), ByWeight()])
+def test_code_that_cannot_be_traced_gets_advice(target):
+    with pytest.raises(TypeError, match=r"Write `jnp\.where"):
+        jo.nll(target, jo.read_data({"TIME": [2.0], "DV": 1.0, "WT": 60}))

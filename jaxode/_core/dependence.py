@@ -7,6 +7,7 @@ import equinox as eqx
 import jax
 from jax.extend.core import Literal
 
+from .hints import users_code
 from .trees import float_positions, focus
 
 
@@ -21,7 +22,8 @@ def dependence(function: Callable[[Any], Any], argument: Any) -> list[frozenset[
     def traced(*values: Any) -> list[Any]:
         return [leaf if eqx.is_array(leaf) else 0 for leaf in jax.tree.leaves(function(rebuild(values)))]
 
-    jaxpr = jax.make_jaxpr(traced)(*values).jaxpr
+    with users_code():
+        jaxpr = jax.make_jaxpr(traced)(*values).jaxpr
     sources = {variable: frozenset([position]) for variable, position in zip(jaxpr.invars, positions, strict=True)}
 
     def sources_of(variable: Any) -> frozenset[int]:

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
+from .hints import users_code
+
 _SINGULAR = (lax.pow_p, lax.sqrt_p, lax.cbrt_p)
 
 
@@ -60,5 +62,6 @@ def _evaluate(closed: Any, arguments: Sequence[Any], flat: bool) -> list[Any]:
 
 def guarded(function: Callable[[], Any], *, flat: bool = False) -> Any:
     """Call `function`, which returns a pytree, with its powers and roots guarded."""
-    closed, shapes, static = eqx.filter_make_jaxpr(function)()
+    with users_code():
+        closed, shapes, static = eqx.filter_make_jaxpr(function)()
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, [], flat)), static)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.hints import users_code
 from .._model.distributions import Gaussian, MultivariateNormal, prediction
 from .._model.layout import Layout
 from .._model.records import Features, Records, Subject
@@ -51,7 +52,8 @@ def outputs_of(course: Course) -> list[Output]:
         pairs = distributions.items() if isinstance(distributions, Mapping) else [(None, distributions)]
         found.extend(Output(key, prediction(each).shape, type(each)) for key, each in pairs)
 
-    eqx.filter_eval_shape(look, course)
+    with users_code():
+        eqx.filter_eval_shape(look, course)
     return found
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._core.hints import users_code
 from .._core.trees import focus, is_traced
 from .covariates import Category
 from .model import Model
@@ -93,7 +94,8 @@ def individual(target: Target, eta: Float[Array, " effects"], covariates: Lookup
     omega = omega_of(target)
     effects = effects_by_name(omega, eta) if omega else {}
     complaint = "`individual` uses the random effect {name!r}, which `omega` does not name. It names: {known}."
-    model = target.individual(Lookup(effects, complaint), covariates)
+    with users_code():
+        model = target.individual(Lookup(effects, complaint), covariates)
     if not isinstance(model, Model):
         raise TypeError(f"`{type(target).__name__}.individual` must return a `jaxode.Model`, not {model!r}.")
     return model._lowered()
