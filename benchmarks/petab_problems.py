@@ -7,6 +7,7 @@ took; delete the folder `amici` there to build them afresh.
 import importlib.util
 import json
 import logging
+import os
 import sys
 import time
 
@@ -43,6 +44,7 @@ def by_amici(path, point):
     from amici.sim.sundials.petab.v1._simulations import aggregate_sllh
 
     logging.disable(logging.CRITICAL)
+    os.environ["PATH"] = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])  # its CMake and SWIG
     began, folder = time.perf_counter(), RESULTS / "amici" / path.stem
     problem, record = petab.v1.Problem.from_yaml(str(path)), folder / "seconds.txt"
     model = import_petab_problem(problem, folder, model_name=path.stem, compile_=not record.exists(), verbose=False)
