@@ -23,7 +23,6 @@ def lotka_volterra():
         return p[0] * y[0] - p[1] * y[0] * y[1], y[0] * y[1] - p[2] * y[1]
 
     contenders = {"jaxode": problem.by_jaxode(), 'jaxode, solver="tsit5"': problem.by_jaxode(solver="tsit5")}
-    contenders["a bare loop"] = problem.by_bare_loop()
     for solver, mode in [(diffrax.Tsit5(), "forward"), (diffrax.Tsit5(), "reverse"), (diffrax.Dopri8(), "forward")]:
         contenders[f"diffrax {type(solver).__name__}, {mode}"] = problem.by_diffrax(solver, mode)
     adams = {"linear_multistep_method": "adams", "nonlinear_solver_iteration": "functional"}

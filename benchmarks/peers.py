@@ -57,29 +57,6 @@ class Problem:
 
         return self._jitted(jax.jacfwd(value) if mode == "forward" else jax.grad(value))
 
-    def by_bare_loop(self):
-        """Tsit5 with a step ending at each time, and nothing else: the least that jaxode's way of stepping can cost."""
-        tableau, ts = diffrax.Tsit5.tableau, jnp.asarray(self.ts)
-
-        def value(x, rtol):
-            def attempt(state):
-                t, y, dt, row, total = state
-                step, slopes = jnp.minimum(dt, ts[row] - t), []
-                for weights, node in zip([(), *tableau.a_lower], [0.0, *tableau.c], strict=True):
-                    end = y + step * sum(w * k for w, k in zip(weights, slopes, strict=True))
-                    slopes.append(self.unravel(x).rhs(t + node * step, end))
-                error = step * sum(w * k for w, k in zip(tableau.b_error, slopes, strict=True))
-                size = jax.lax.stop_gradient(jnp.mean((error / rtol / (self.atol_ratio + jnp.abs(end))) ** 2))
-                kept, arrives = size <= 1, (size <= 1) & (dt >= ts[row] - t)
-                dt = jnp.maximum(step * jnp.clip(0.9 * size**-0.1, 0.1, 10), arrives * dt)
-                misfit = 0.5 * jnp.sum((end - jnp.asarray(self.values)[row]) ** 2)
-                return t + kept * step, jnp.where(kept, end, y), dt, row + arrives, total + arrives * misfit
-
-            start = 0.0, jnp.asarray(self.model.initial()), 0.01, 0, 0.0
-            return jax.lax.while_loop(lambda state: state[3] < len(ts), attempt, start)[-1]
-
-        return self._jitted(jax.jacfwd(value))
-
     def by_casadi(self, rhs, mode, **settings):
         """`rhs(on, y, p)` is symbolic, and `on` says whether the jump is past."""
         y0 = np.ravel(self.model.initial())
