@@ -193,7 +193,8 @@ def test_the_program_does_not_grow_with_the_doses():
         data = jo.read_data(
             records((0.0, {"AMT": 1, "ADDL": count - 1, "II": 1}), *((1001.0 + t, {}) for t in range(50)))
         )
-        return len(jax.jit(jax.grad(jo.nll)).lower(Routed(), data).as_text().splitlines())
+        lines = jax.jit(jax.grad(jo.nll)).lower(Routed(), data).as_text().splitlines()
+        return sum("stablehlo.constant" not in line for line in lines)  # JAX 0.12 makes arguments of the long ones
 
     assert size(1000) == size(2)
     assert size(1) == pytest.approx(size(1000), rel=0.01)
