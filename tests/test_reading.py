@@ -102,6 +102,7 @@ def test_a_comment_column_that_is_not_the_first():
     text = CLEAN.replace("\n", ",.\n").replace("SITE,.", "SITE,C") + "2,3,.,99,2,58,Genève,C\n"
     assert_same(read(text), UNDERSTOOD)
     assert read(text.replace(",.\n", ",B\n")).to_frame().C.tolist() == [*"BBBBBC"]
+    assert_same(read(text + "C2,4,.,98,2,58,Genève,.\n"), UNDERSTOOD)
 
 
 def saved_again(frame, folder):

@@ -34,17 +34,15 @@ def _without_units(table: Table) -> None:
         table.keep(np.arange(len(table.places)) > 0)
 
 
-def _comment_column(table: Table) -> str:
-    """The first, unless a column C that holds nothing but that letter stands elsewhere."""
-    for name, column in table.columns.items():
-        if plain(name) == "C" and {tidy(str(cell)).upper() for cell in set(column)} <= {"", "C"}:
-            return name
-    return next(iter(table.columns))
+def _comment_columns(table: Table) -> list[str]:
+    """The first, and a column C elsewhere that holds nothing but that letter."""
+    first, *others = table.columns
+    named = [name for name in others if plain(name) == "C"]
+    return [first, *(name for name in named if all(tidy(str(x)).upper() in ("", "C") for x in table.columns[name]))]
 
 
-def _without_comments(table: Table) -> None:
+def _without_comments(table: Table, name: str) -> None:
     """Leave out the rows that NONMEM's `IGNORE=C` would, where they cannot be subjects with text IDs."""
-    name = _comment_column(table)
     column = table.columns[name]
     commented = np.zeros(len(column), bool)
     if column.dtype == object:
@@ -150,7 +148,8 @@ def data_of(
 ) -> Data:
     if table.columns and len(table.places):
         _without_units(table)
-        _without_comments(table)
+        for name in _comment_columns(table):
+            _without_comments(table, name)
     _dropped(table, drop)
     role = roles(list(table.columns))
     for needed in ("TIME", "DV"):
