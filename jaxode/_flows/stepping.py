@@ -58,7 +58,7 @@ class _Attempt(NamedTuple):
 
 
 def _within_delays(leg: Leg, progress: Progress) -> Pace:
-    """A step may read only what is already known, so it is no longer than any delay."""
+    """A step may read only what is already known, so it cannot exceed any delay."""
     field, t, y = frozen((leg.field, leg.time(progress.s), progress.y))
     delays, pace = delays_of(field.model, field.layout, t, y), progress.pace
     assert field.past is not None
