@@ -1,63 +1,69 @@
 """Powers and roots whose derivatives survive a base of exactly zero.
 
-Before the first dose a concentration is zero whatever the parameters, so the derivative of `c**hill` is zero too. The
-chain rule makes it infinity times zero. Here the slope at zero is taken a tiny way off, where it is huge but finite.
-Step control and Jacobians would choke on that, so for them it can be made `flat` instead.
+Before the first dose a concentration is zero whatever the parameters, so the derivative of `c**h` is zero too. The
+chain rule makes it infinity times zero. At a base of zero the power is therefore replaced by
+
+    a * c**n,   n = ceil(h),   a = tiny**(h - n),
+
+with no derivative by `h`. Its derivatives by `c` are the true ones wherever those are finite, and the first infinite
+one is huge but finite. Step control and Jacobians cannot use a huge slope, so for them it is made `flat`: a = 0.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+from jaxtyping import Array
 
 from .hints import users_code
+from .jaxprs import bind, called, equations_of, interpret
 
-_SINGULAR = (lax.pow_p, lax.sqrt_p, lax.cbrt_p)
+_ROOTS = {lax.sqrt_p: 1 / 2, lax.cbrt_p: 1 / 3}
 
-
-def _inner(equation: Any) -> Any:
-    return equation.params["jaxpr"] if equation.primitive.name in ("jit", "pjit") else None
+# No estimator takes derivatives of a higher order.
+_HIGHEST_ORDER = 4
 
 
 def _is_singular(equation: Any) -> bool:
-    inner = _inner(equation)
-    return equation.primitive in _SINGULAR if inner is None else any(map(_is_singular, inner.eqns))
+    inner = called(equation)
+    if inner is not None:
+        return any(map(_is_singular, equations_of(inner)))
+    is_power = equation.primitive is lax.pow_p or equation.primitive in _ROOTS
+    return is_power and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
+
+
+def _at_zero(base: Array, exponent: Any, flat: bool) -> Array:
+    """The replacement of the module's docstring, for a `base` whose value is zero."""
+    dtype = jnp.result_type(base)
+    exponent = lax.stop_gradient(jnp.asarray(exponent, dtype))
+    value = jnp.where(exponent > 0, 0.0, jnp.where(exponent == 0, 1.0, jnp.inf * -exponent)).astype(dtype)
+    if flat:
+        return value + jnp.where(exponent == 1, base, 0.0)
+    # A fifth root of the smallest float, so that products of several huge slopes stay finite.
+    tiny = float(jnp.finfo(dtype).tiny) ** 0.2
+    degree = jnp.ceil(exponent)
+    polynomial = jnp.zeros_like(value)
+    for order in range(_HIGHEST_ORDER, 0, -1):
+        polynomial = base * (polynomial + (degree == order).astype(dtype))
+    return value + tiny ** jnp.where(jnp.isfinite(exponent), exponent - degree, 0.0) * polynomial
 
 
 def _apply(equation: Any, arguments: list[Any], flat: bool) -> list[Any]:
-    def bind(*arguments: Any) -> Any:
-        return equation.primitive.bind(*arguments, **equation.primitive.get_bind_params(equation.params))
-
     if not _is_singular(equation):
-        results = bind(*arguments)
-        return results if equation.primitive.multiple_results else [results]
-    if _inner(equation) is not None:
-        return _evaluate(_inner(equation), arguments, flat)
+        return bind(equation, *arguments)
+    if (inner := called(equation)) is not None:
+        return _evaluate(inner, arguments, flat)
     base, *others = arguments
-    if flat:
-        at_zero = lax.stop_gradient(bind(jnp.zeros_like(base), *others)) + (
-            jnp.where(others[0] == 1, base, 0.0) if others else 0.0
-        )
-        return [jnp.where(base == 0, at_zero, bind(jnp.where(base == 0, 1.0, base), *others))]
-    tiny = float(jnp.finfo(jnp.result_type(base)).tiny) ** 0.2
-    near = bind(base + jnp.where(base == 0, tiny, 0.0), *others)
-    return [near + lax.stop_gradient(jnp.where(base == 0, bind(jnp.zeros_like(base), *others) - near, 0.0))]
+    exponent = others[0] if others else _ROOTS[equation.primitive]
+    (elsewhere,) = bind(equation, jnp.where(base == 0, 1.0, base), *others)
+    return [jnp.where(base == 0, _at_zero(jnp.where(base == 0, base, 0.0), exponent, flat), elsewhere)]
 
 
-def _evaluate(closed: Any, arguments: Sequence[Any], flat: bool) -> list[Any]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
-
-    def value_of(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else values[variable]
-
-    for equation in jaxpr.eqns:
-        values.update(zip(equation.outvars, _apply(equation, list(map(value_of, equation.invars)), flat), strict=True))
-    return list(map(value_of, jaxpr.outvars))
+def _evaluate(closed: Any, arguments: list[Any], flat: bool) -> list[Any]:
+    return interpret(closed, arguments, lambda equation, inputs: _apply(equation, inputs, flat))
 
 
 def guarded(function: Callable[[], Any], *, flat: bool = False) -> Any:

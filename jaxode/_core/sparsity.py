@@ -2,6 +2,7 @@
 
 Each variable gets a sparse matrix with a row for each of its elements and a column for each element of the argument.
 An operation without a rule here makes all its results depend on all that goes in, so the answer errs on the safe side.
+That includes a function with a derivative rule of the user's own, since the rule need not follow the function's code.
 """
 
 from collections.abc import Callable
@@ -10,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array
 from scipy import sparse
 
+from .jaxprs import bind, interpret, is_from_jax
 from .linear_map import linear_map_p
 from .trees import is_traced
 
@@ -28,7 +29,7 @@ _MOST_ENTRIES = 20_000_000
 
 
 class TooDense(Exception):
-    """Following the pattern would take more than it could save."""
+    """The pattern cannot be followed, or that would take more than it could save."""
 
 
 class _Value(NamedTuple):
@@ -53,14 +54,15 @@ def _linked(rows: Any, columns: Any, size: int, value: _Value) -> Any:
 
 def _bind(equation: Any, *arguments: Any) -> list[Any]:
     with jax.ensure_compile_time_eval():
-        results = equation.primitive.bind(*arguments, **equation.primitive.get_bind_params(equation.params))
-    return [np.asarray(each) for each in (results if equation.primitive.multiple_results else [results])]
+        return [np.asarray(each) for each in bind(equation, *arguments)]
 
 
 def _moved(equation: Any, inputs: list[_Value], i: int, count: int) -> list[np.ndarray]:
     """For each element of each result, the element of operand `i` that it is, or -1."""
     marks = [(_numbers(value) + 1.0) * (j == i) for j, value in enumerate(inputs[:count])]
     indices = [value.constant() for value in inputs[count:] if value.constant]
+    if "fill_value" in equation.params:  # what a gather puts in for an index out of range is no element
+        equation = equation.replace(params=equation.params | {"fill_value": 0.0})
     return [np.nan_to_num(result).astype(int) - 1 for result in _bind(equation, *marks, *indices)]
 
 
@@ -112,9 +114,9 @@ def _apply(equation: Any, inputs: list[_Value], hidden: bool) -> list[_Value]:
     name, shapes = equation.primitive.name, [variable.aval.shape for variable in equation.outvars]
     if name in ("jit", "pjit"):
         return _follow(equation.params["jaxpr"], inputs, hidden)
-    if name == "custom_jvp_call":  # the rule may know of a dependence that the function hides
+    if name == "custom_jvp_call" and is_from_jax(equation.params["call_jaxpr"]):
         return _follow(equation.params["call_jaxpr"], inputs, hidden=True)
-    if all(value.constant for value in inputs):
+    if all(value.constant for value in inputs) and not equation.effects and "callback" not in name:
         memory: list[Any] = []
 
         def evaluated(j: int) -> Callable[[], Any]:
@@ -139,22 +141,21 @@ def _known(value: Any) -> _Value:
 
 
 def _follow(closed: Any, arguments: list[_Value], hidden: bool = False) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*map(_known, closed.consts), *arguments], strict=True))
-
-    def value_of(variable: Any) -> _Value:
-        return _known(variable.val) if isinstance(variable, Literal) else values[variable]
-
-    for equation in jaxpr.eqns:
-        values.update(
-            zip(equation.outvars, _apply(equation, list(map(value_of, equation.invars)), hidden), strict=True)
-        )
-    return list(map(value_of, jaxpr.outvars))
+    return interpret(closed, arguments, lambda equation, inputs: _apply(equation, inputs, hidden), _known)
 
 
 def jacobian_pattern(function: Callable[..., Array], y: Array, *others: Array) -> Any:
     """The entries of the Jacobian of `function` by the vector `y` that may be nonzero, whatever the `others` are."""
     identity = sparse.eye_array(len(y), dtype=bool, format="csr")
     arguments = [_Value(y.shape, identity), *(_Value(np.shape(other)) for other in others)]
-    (result,) = _follow(jax.make_jaxpr(function)(y, *others), arguments)
+    closed = jax.make_jaxpr(function)(y, *others)
+    try:
+        (result,) = _follow(closed, arguments)
+    except (
+        IndexError,
+        TypeError,
+        ValueError,
+        NotImplementedError,
+    ) as error:  # a form that a rule above did not foresee
+        raise TooDense from error
     return identity if result.sources is None else identity + result.sources

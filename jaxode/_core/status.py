@@ -40,6 +40,7 @@ class Status(enum.IntEnum):
     BAD_DELAY = 14
     TIED_SWITCHES = 15
     STIFF = 16
+    SLIDING = 17
 
     @property
     def message(self) -> str:
@@ -50,12 +51,13 @@ class Status(enum.IntEnum):
 _MESSAGES = {
     Status.SUCCESS: "The solve succeeded.",
     Status.MAX_STEPS: (
-        "The solver used all its steps. Raise `max_steps` or loosen `rtol` and `atol`; if the model may be stiff, use "
-        'solver="rodas5p".'
+        "The solver used all its steps. Raise `max_steps` or `max_step`, loosen `rtol`, or give an `atol` below which "
+        'the states do not matter; if the model may be stiff, use solver="auto" or "rodas5p".'
     ),
     Status.STEP_COLLAPSED: (
-        "The step size collapsed. The solution may grow without bound here, or the right-hand side may jump. "
-        "Check the parameter values, and declare jumps as events."
+        "The step size collapsed. The solution may grow without bound here, or the right-hand side may jump inside a "
+        "callback or a loop. Check the parameter values, and declare such jumps as events. If a state is zero but for "
+        "rounding, give an `atol`."
     ),
     Status.NOT_FINITE: (
         "The state or the right-hand side is NaN or infinite. Check the parameter values, and look in `initial` and "
@@ -98,8 +100,8 @@ _MESSAGES = {
         "exceed what can be eliminated. Check the parameter values, or solve over a finite time with explicit doses."
     ),
     Status.MAX_FIRINGS: (
-        "Triggers fired more than `max_firings` times. If the firings crowd towards one time, let the effect move the "
-        "state away from the root; otherwise raise `max_firings`."
+        "Triggers fired, or `rhs` switched, more often than `max_firings` allows. If the firings crowd towards one "
+        "time, let the effect move the state away from the root, or smooth the jump; otherwise raise `max_firings`."
     ),
     Status.BAD_DELAY: (
         "A delay is not positive, or it reaches further back than the 4,095 steps that are kept. Check `delays`, or "
@@ -110,6 +112,11 @@ _MESSAGES = {
         "time. Declare that time once, or let an `Event` set a state that `rhs` reads."
     ),
     Status.STIFF: 'The model is stiff. Use solver="rodas5p".',
+    Status.SLIDING: (
+        "The right-hand side jumps at a threshold, and points towards it from both sides, so the state can neither "
+        "cross it nor leave it. Replace the jump by a steep smooth function, such as `y / (y + small)` or `tanh`, or "
+        "let two triggers switch on and off at different levels."
+    ),
 }
 
 

@@ -14,6 +14,7 @@ from .._core.autodiff import Positions
 from .._core.status import SolveError, Status
 from .._likelihood.density import is_gaussian
 from .._model.population import effect_count
+from .._flows.stiffness import worth_retrying
 from .._population.marginal import Share, default_starts, share
 from .._population.modes import Guess
 from .._population.nll import Problem
@@ -108,7 +109,9 @@ class Objective:
         shares: Any = self.workers.run(self._shares, problem, guesses, used)
         status = np.where(used, shares.report.status, 0)
         # A wild trial point or two are no reason to compile the stiff solver.
-        self._stiff_points += bool(np.any(status == Status.STIFF))
+        # A trial point may fail for many reasons, but the search cannot begin without the first.
+        stiff = np.isin(status, (Status.STIFF, Status.MAX_STEPS)) if self.best else worth_retrying(np.asarray(status))
+        self._stiff_points += bool(np.any(stiff))
         if problem.options.postponed and self._stiff_points > (2 if self.best and self.evaluations else 0):
             self.problem = self.problem._replace(options=problem.options.replace(postponed=False))
             return self._all_shares(problem._replace(options=self.problem.options), guesses, used)

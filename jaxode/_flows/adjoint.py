@@ -80,13 +80,16 @@ def continuous_step(
     term = _AdjointTerm(leg, forward=forward)
     term = term if adjoint.ledger is None else frozen(term)
     length, goal, order = frozen(leg.length), -taped.s0, error_order(solver, term)
+    of_largest = (
+        1e-2 * options.relative if options.atol is None else options.atol
+    )  # the adjoint has no scale of its own
 
     def attempt(progress: _Progress) -> _Progress:
         clock, adjoint, attempts = progress
         end = next_fraction(clock, goal, adjoint.dt, length)
         step = take_step(solver, term, clock, end, adjoint.y)
         size = frozen(jnp.maximum(jnp.abs(adjoint.y), jnp.abs(step.y)))
-        scale = options.rtol * size + options.atol * jnp.max(size) + jnp.finfo(size.dtype).tiny
+        scale = options.rtol * size + of_largest * jnp.max(size) + jnp.finfo(size.dtype).tiny
         squared = jnp.zeros(()) if step.error is None else jnp.mean((frozen(step.error) / scale) ** 2)
         verdict = verdict_on(jnp.where(step.solved, squared, jnp.inf), order, (end - clock) * length)
         after = _quadrature(way, forward, step.interpolant.evaluate, (clock, end), order // 2 + 1, adjoint)

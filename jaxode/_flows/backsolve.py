@@ -14,12 +14,12 @@ from jaxtyping import Array
 
 from .._core.status import Status, flag
 from .._core.trees import add, frozen, zeros_like
-from .control import tolerance
 from .field import Leg
 from .forward import clock_of, integrate
 from .options import Options
-from .pullback import Adjoint, Retreat
+from .pullback import Adjoint, Passage, Retreat
 from .terms import LegTerm
+from .tolerance import tolerance
 
 # How many tolerances the two states may differ by.
 _ALLOWED_GAP = 1000
@@ -48,6 +48,20 @@ class _BackwardTerm(LegTerm):
         """The solver works out this system's Jacobian itself."""
 
 
+def _controller(leg: Leg, passage: Passage, options: Options) -> diffrax.AbstractStepSizeController:
+    """One tolerance for the whole system, and steps no longer than twice the mean of those that resolved the inputs."""
+    if options.controller is not None:
+        return options.controller
+    atol, pace = options.atol, passage.pace
+    if atol is None:
+        atol = jnp.minimum(tolerance(options, pace.sizes, passage.y0, passage.y1), 1e-2 * options.relative)
+    longest = options.max_step
+    if pace.clock is not None:
+        mean = frozen(passage.reach * leg.length) / jnp.maximum(passage.accepted - pace.accepted, 1)
+        longest = jnp.minimum(jnp.where(mean > 0, 2 * mean, jnp.inf), jnp.inf if longest is None else longest)
+    return diffrax.PIDController(jnp.min(options.rtol), jnp.min(atol), dtmax=longest)
+
+
 def retreat(way: Retreat, adjoint: Adjoint, options: Options) -> Adjoint:
     passage, leg = way.passage, way.leg_of(way.inputs)
     leg_of = eqx.filter_closure_convert(way.leg_of, way.inputs)
@@ -56,11 +70,18 @@ def retreat(way: Retreat, adjoint: Adjoint, options: Options) -> Adjoint:
     size = frozen(jnp.max(jnp.abs(adjoint.y)))
     size = jnp.where(size > 0, size, 1.0)
     start = passage.y1, adjoint.y / size, zeros_like(way.inputs)
-    strictest = options.replace(rtol=jnp.min(options.rtol))
-    (y0, by_y, by_inputs), *_, status = integrate(
-        term, passage.reach, start, passage.pace.dt, strictest, diffrax.ForwardMode(), jnp.min(options.atol)
+    (y0, by_y, by_inputs), _, status = integrate(
+        term,
+        options.solvers[0],
+        _controller(leg, passage, options),
+        diffrax.ForwardMode(),
+        passage.reach,
+        start,
+        passage.pace.dt,
+        options,
     )
-    kept = jnp.all(jnp.abs(y0 - passage.y0) <= _ALLOWED_GAP * tolerance(options, passage.y0, passage.y1))
+    allowed = _ALLOWED_GAP * tolerance(options, passage.pace.sizes, passage.y0, passage.y1)
+    kept = jnp.all(jnp.abs(y0 - passage.y0) <= allowed)
     return adjoint._replace(
         y=size * by_y,
         inputs=add(adjoint.inputs, jax.tree.map(lambda x: (size * x).astype(x.dtype), by_inputs)),

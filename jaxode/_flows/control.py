@@ -1,18 +1,22 @@
-"""Step-size control in jaxode's own loop: a built-in rule, or any diffrax controller."""
+"""Step-size control: a built-in rule, or any diffrax controller."""
 
 from typing import Any, NamedTuple
 
 import diffrax
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
+from .._core.loops import anywhere
 from .._core.status import Status, code, flag
-from .._core.trees import frozen
+from .._core.trees import frozen, select
 from .field import Leg, Probed, Vector
 from .options import Options
+from .resolution import Clock, resolving_step
 from .sensitivity import tangent_error
 from .terms import LegTerm, Step
+from .tolerance import Sizes, absolute, after_step, rounding_error, tolerance, unavoidable
 
 
 class Pace(NamedTuple):
@@ -25,12 +29,14 @@ class Pace(NamedTuple):
     status: Array
     phase: Array  # which of the solvers is in use
     strain: Array  # see `stiffness.py`
+    sizes: Sizes | None  # None if `atol` is given
+    clock: Clock | None  # None if `resolution.py` has nothing to resolve
 
     @classmethod
-    def start(cls, probe: Vector, options: Options) -> "Pace":
+    def start(cls, probe: Vector, sizes: Sizes | None, clock: Clock | None, options: Options) -> "Pace":
         zero = jnp.zeros((), jnp.int32)
         dt = jnp.asarray(0.0 if options.dt0 is None else options.dt0, float)
-        return cls(dt, probe, zero, zero, code(Status.SUCCESS), zero, zero)
+        return cls(dt, probe, zero, zero, code(Status.SUCCESS), zero, zero, sizes, clock)
 
 
 class Verdict(NamedTuple):
@@ -38,10 +44,7 @@ class Verdict(NamedTuple):
     dt: Array  # of the next attempt
     finite: Array
     memory: Any = None  # a diffrax controller's state
-
-
-def tolerance(options: Options, before: Vector, after: Vector) -> Vector:
-    return options.atol + options.rtol * frozen(jnp.maximum(jnp.abs(before), jnp.abs(after)))
+    sizes: Sizes | None = None
 
 
 def error_order(solver: diffrax.AbstractSolver, term: LegTerm) -> Any:
@@ -81,21 +84,45 @@ def first_step(leg: Leg, s: Array, y: Probed, dt: Array, options: Options) -> tu
     return jnp.where(end > t, end - t, dt), memory
 
 
-def judge(leg: Leg, s0: Array, s1: Array, y: Probed, step: Step, order: Any, memory: Any, options: Options) -> Verdict:
-    """Whether to keep a step of the state and the probe, and how large to make the next."""
-    leg, after, error = frozen((leg, step.y, step.error))
-    taken = (s1 - s0) * leg.length
-    if options.controller is None:
-        scale = tolerance(options, y.state, after.state)
-        ratios = error.state / scale, error.probe / (scale + options.rtol * jnp.abs(after.probe))
-        squared = jnp.mean(jnp.maximum(ratios[0] ** 2, ratios[1] ** 2))
-        if options.sees_tangents:
-            squared = jnp.maximum(squared, tangent_error(step.y.state, step.error.state, options))
-        return verdict_on(jnp.where(step.solved, squared, jnp.inf), order, taken)
-    finite = step.solved & jnp.all(jnp.isfinite(after.state))
-    error = jax.tree.map(lambda e: jnp.where(finite, e, jnp.inf), error)
-    accept, start, end, _, memory, _ = options.controller.adapt_step_size(
-        leg.time(s0), leg.time(s1), frozen(y), after, None, error, order, memory
+def _by_controller(
+    leg: Leg, s0: Array, s1: Array, y: Probed, step: Step, order: Any, memory: Any, controller: Any
+) -> Verdict:
+    finite = step.solved & jnp.all(jnp.isfinite(step.y.state))
+    error = jax.tree.map(lambda e: jnp.where(finite, e, jnp.inf), step.error)
+    accept, start, end, _, memory, _ = controller.adapt_step_size(
+        leg.time(s0), leg.time(s1), y, step.y, None, error, order, memory
     )
-    dt = jnp.where(end > start, end - start, taken)
+    dt = jnp.where(end > start, end - start, (s1 - s0) * leg.length)
     return Verdict(accept & finite, jnp.where(accept & ~finite, 0.0, dt), finite, memory)
+
+
+def judge(
+    leg: Leg, s0: Array, s1: Array, y: Probed, step: Step, order: Any, pace: Pace, memory: Any, options: Options
+) -> Verdict:
+    """Whether to keep a step of the state and the probe, and how large to make the next."""
+    leg, y, after, error = frozen((leg, y, step.y, step.error))
+    if options.controller is not None:
+        return _by_controller(leg, s0, s1, y, step._replace(y=after, error=error), order, memory, options.controller)
+    taken, sizes = (s1 - s0) * leg.length, pace.sizes
+    magnitude = jnp.maximum(jnp.abs(y.state), jnp.abs(after.state))
+    own = tolerance(options, sizes, y.state, after.state)
+    noise = 0.0 if sizes is None else unavoidable(sizes, after.state - y.state, taken)
+    ratios = error.state / (own + noise), error.probe / (own + noise + options.rtol * jnp.abs(after.probe))
+    squared = jnp.mean(jnp.maximum(ratios[0] ** 2, ratios[1] ** 2))
+    if options.sees_tangents:
+        floor = absolute(options, sizes, magnitude) + noise
+        squared = jnp.maximum(squared, tangent_error(step.y.state, step.error.state, floor, options))
+    verdict = verdict_on(jnp.where(step.solved, squared, jnp.inf), order, taken)
+    if pace.clock is not None and leg.field.structure.arguments:
+        longest = resolving_step(leg, s0, s1, y.state, after.state, own, pace.clock, options)
+        verdict = verdict._replace(
+            accept=verdict.accept & (taken <= 1.5 * longest), dt=jnp.minimum(verdict.dt, longest)
+        )
+    if sizes is None:
+        return verdict
+    # Rounding costs an evaluation, so it is measured only where it may be what limits the step.
+    doubtful = ~verdict.accept | jnp.any(noise > own)
+    measured = lax.cond(anywhere(doubtful), lambda: rounding_error(leg, s0, y.state), lambda: sizes.rounding)
+    rounding = jnp.where(doubtful, measured, sizes.rounding)
+    sizes = select(verdict.accept, after_step(sizes, magnitude, error.state, jnp.asarray(noise), options), sizes)
+    return verdict._replace(sizes=sizes._replace(rounding=rounding))

@@ -2,7 +2,8 @@
 
 A state at rest has no local error, so steps grow until its derivatives are garbage. Every flow therefore carries one
 more vector beside the state: its derivative in a fixed, generic direction of the parameters. This probe is under error
-control, and is never itself differentiated.
+control, and is never itself differentiated. At the start and after each jump it is also displaced in every state, so
+that steps resolve each transient that some derivative has, however small that derivative's share of the probe is.
 """
 
 import dataclasses
@@ -15,26 +16,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._core.guards import guarded
+from .._core.smoothness import Argument
 from .._core.trees import float_positions, focus, frozen, shielded
 from .._model.layout import Layout
 from .._model.model import Guarded, Model
 from .._solvers.sparse import Sparsity
 from .mass import Mass, mass_of, velocity
 from .past import Past
+from .switches import Point, Structure, arguments_at, rhs_at
 
 Vector = Float[Array, " n"]
-
-
-@eqx.filter_jit
-def _rhs(model: Any, layout: Layout, t: Array, y: Vector, pasts: list[Vector] | None, flat: bool) -> Vector:
-    """Compiled apart, so that the user's code is not traced again each time a solver calls it."""
-
-    def rhs() -> Vector:
-        delayed = [] if pasts is None else [tuple(map(layout.unflatten, pasts))]
-        return layout.flatten(model.rhs(t, layout.unflatten(y), *delayed), "rhs")
-
-    return guarded(rhs, flat=flat)
 
 
 @eqx.filter_jit
@@ -54,6 +45,8 @@ class Field(eqx.Module):
     layout: Layout = eqx.field(static=True)
     sparsity: Sparsity | None = eqx.field(static=True, default=None)
     past: Past | None = None
+    structure: Structure = eqx.field(static=True, default=Structure())
+    modes: Array | None = None  # in which the switches are held; None if they take their own
 
     @property
     def mass(self) -> Mass | None:
@@ -70,9 +63,16 @@ class Field(eqx.Module):
             pasts.append(jnp.where(early, history, self.past.state_at(number, t - delay)))
         return pasts
 
+    def point(self, t: Array, y: Vector) -> Point:
+        return Point(self.model, self.layout, self.structure, jnp.asarray(t, float), y, self._pasts(t, y))
+
     def rhs(self, t: Array, y: Vector, *, flat: bool = False) -> Vector:
-        change = _rhs(self.model, self.layout, t, y, self._pasts(t, y), flat)
+        change = rhs_at(self.point(t, y), self.modes, flat)
         return change if self.inflow is None else change + self.inflow
+
+    def arguments(self, t: Array, y: Vector) -> list[Argument]:
+        """Those of the nonlinear functions in `rhs`."""
+        return arguments_at(self.point(t, y), self.modes)
 
     def velocity(self, t: Array, y: Vector, *, flat: bool = False) -> Vector:
         """The derivative of the state, which differs from `rhs` if there is a mass matrix."""
@@ -93,6 +93,7 @@ class Leg(eqx.Module):
     t0: Array
     t1: Array
     window: Float[Array, "2"] | None = None  # the times that the model may see, which keeps it on one side of a switch
+    endless: Array | bool = False  # whether it runs until the state is at rest
 
     @property
     def length(self) -> Array:
@@ -176,3 +177,17 @@ def nudged(probe: Vector, scale: Vector) -> Vector:
     """Keep the probe finite, and keep it from coming to rest too, where an unstable step would again go unseen."""
     sane = jnp.abs(probe) < jnp.finfo(probe.dtype).max ** 0.3
     return jnp.where(sane, probe, 0.0) + 0.01 * scale * generic(probe.shape)
+
+
+def fastest_rate(rhs: Callable[[Vector], Vector], y: Vector, scale: Vector) -> Array:
+    """About the spectral radius of the Jacobian, from three steps of the power method. It is zero if they give zero."""
+
+    def multiply(vector: Vector, _: None) -> tuple[Vector, Array]:
+        image = jax.jvp(rhs, (y,), (vector,))[1]
+        growth = jnp.max(jnp.abs(image) / scale)
+        return image / growth, growth
+
+    growths = jax.lax.scan(multiply, scale * generic(y.shape), length=3)[1]
+    # Two steps together, because an oscillation passes the vector to and fro between states of different scales.
+    rate = jnp.sqrt(growths[1] * growths[2])
+    return jnp.where(jnp.isfinite(rate), rate, 0.0)

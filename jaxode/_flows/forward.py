@@ -9,11 +9,60 @@ from jaxtyping import Array
 
 from .._core.status import Status, code, flag
 from .._core.trees import frozen, select
-from .control import Pace, tolerance
+from .control import Pace, judge
 from .field import Leg, Probed, nudged
 from .options import Options
+from .resolution import longest_step
 from .stepping import Progress
-from .terms import LegTerm, ProbedTerm
+from .terms import LegTerm, ProbedTerm, Step
+from .tolerance import tolerance
+
+
+class _Control(diffrax.AbstractStepSizeController):
+    """The step control of `control.py`, or the user's controller, within the limits of `resolution.py`."""
+
+    term: LegTerm
+    pace: Pace
+    options: Options
+
+    def wrap(self, direction: Any) -> "_Control":
+        return self
+
+    def _limited(self, t0: Array, t1: Array) -> Array:
+        longest = longest_step(self.term.leg, self.term.fraction(t0), self.pace.clock, self.options)
+        return t1 if longest is None else jnp.minimum(t1, t0 + longest)
+
+    def init(self, terms: Any, t0: Any, t1: Any, y0: Any, dt0: Any, args: Any, func: Any, error_order: Any) -> Any:
+        end, memory = t0 + dt0, None
+        if self.options.controller is not None:
+            end, memory = self.options.controller.init(terms, t0, t1, y0, dt0, args, func, error_order)
+        return self._limited(t0, end), (self.pace.sizes, memory)
+
+    def adapt_step_size(
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> Any:
+        (sizes, memory), jumped, result = controller_state, False, diffrax.RESULTS.successful
+        if self.options.controller is not None:
+            accept, start, end, jumped, memory, result = self.options.controller.adapt_step_size(
+                t0, t1, y0, y1_candidate, args, y_error, error_order, memory
+            )
+        else:
+            (t0, t1), term, pace = frozen((t0, t1)), self.term, self.pace._replace(sizes=sizes)
+            step = Step(y1_candidate, y_error, None, True)
+            verdict = judge(
+                term.leg, term.fraction(t0), term.fraction(t1), y0, step, error_order, pace, None, self.options
+            )
+            accept, sizes, start = verdict.accept, verdict.sizes, jnp.where(verdict.accept, t1, t0)
+            end = start + verdict.dt
+        return accept, start, self._limited(start, end), jumped, (sizes, memory), result
 
 
 def clock_of(leg: Leg) -> tuple[Array, Array]:
@@ -23,19 +72,26 @@ def clock_of(leg: Leg) -> tuple[Array, Array]:
 
 
 def integrate(
-    term: LegTerm, reach: Array, y: Any, dt: Array, options: Options, adjoint: diffrax.AbstractAdjoint, atol: Any
-) -> tuple[Any, Array, Array, Array]:
-    """The state at the fraction `reach` of the term's clock, the steps accepted and rejected, and a status."""
-    controller = options.controller or diffrax.PIDController(options.rtol, atol)
-    adaptive = isinstance(controller, diffrax.AbstractAdaptiveStepSizeController)
-    dt = jnp.where(dt > 0, dt, 0.1 * term.span) if adaptive else jnp.asarray(options.dt0)
+    term: LegTerm,
+    solver: diffrax.AbstractSolver,
+    controller: diffrax.AbstractStepSizeController,
+    adjoint: diffrax.AbstractAdjoint,
+    reach: Array,
+    y: Any,
+    dt: Array,
+    options: Options,
+) -> tuple[Any, Any, Array]:
+    """The state at the fraction `reach` of the term's clock, diffrax's solution, and a status."""
+    constant = isinstance(options.controller, diffrax.ConstantStepSize)
+    dt = jnp.asarray(options.dt0) if constant else jnp.where(dt > 0, dt, 0.1 * term.span)
     solution: Any = diffrax.diffeqsolve(
         term,
-        options.solvers[-1],
+        solver,
         term.start,
         term.start + reach * term.span,
         jnp.where(frozen(term.leg.length) > 0, jnp.minimum(dt, term.span), term.span),
         y,
+        saveat=diffrax.SaveAt(t1=True, controller_state=isinstance(controller, _Control)),
         stepsize_controller=controller,
         adjoint=adjoint,
         max_steps=options.max_steps,
@@ -44,22 +100,35 @@ def integrate(
     end = jax.tree.map(lambda ys: ys[0], solution.ys)
     status = flag(code(Status.SUCCESS), solution.result == diffrax.RESULTS.max_steps_reached, Status.MAX_STEPS)
     status = flag(status, solution.result != diffrax.RESULTS.successful, Status.STEP_COLLAPSED)
-    status = flag(status, ~jnp.all(jnp.isfinite(jax.tree.leaves(end)[0])), Status.NOT_FINITE)
-    counts = [solution.stats[f"num_{kind}_steps"].astype(jnp.int32) for kind in ("accepted", "rejected")]
-    return end, counts[0], counts[1], status
+    return end, solution, flag(status, ~jnp.all(jnp.isfinite(jax.tree.leaves(end)[0])), Status.NOT_FINITE)
+
+
+def _advance_by(
+    solver: diffrax.AbstractSolver, wrap: Any, leg: Leg, start: Progress, goal: Array, options: Options, adjoint: Any
+) -> Progress:
+    (_, y, pace), term = start, ProbedTerm.of(leg, solver, *clock_of(leg))
+    goal = jnp.where(pace.status == 0, goal, 0.0)
+    first = Probed(y, nudged(pace.probe, tolerance(options, pace.sizes, y, y)))
+    control = frozen(_Control(term, pace, options))
+    end, solution, status = integrate(
+        term, solver if wrap is None else wrap(solver), control, adjoint, goal, first, pace.dt, options
+    )
+    accepted, rejected = (solution.stats[f"num_{kind}_steps"].astype(jnp.int32) for kind in ("accepted", "rejected"))
+    covered = goal * frozen(leg.length)
+    dt = jnp.where(accepted > 1, 1.2 * covered / jnp.maximum(accepted, 1), jnp.maximum(pace.dt, 1.2 * covered))
+    accepted, rejected = pace.accepted + accepted, pace.rejected + rejected
+    status = flag(flag(pace.status, True, status), accepted + rejected > options.max_steps, Status.MAX_STEPS)
+    s, end = select(status == 0, (start.s + goal, end), (jnp.zeros(()), first))
+    pace = pace._replace(dt=dt, probe=frozen(end.probe), sizes=frozen(solution.controller_state[0]))
+    return Progress(s, end.state, pace._replace(accepted=accepted, rejected=rejected, status=status))
 
 
 def advance(
     leg: Leg, y: Array, pace: Pace, goal: Array, options: Options, adjoint: diffrax.AbstractAdjoint, wrap: Any = None
 ) -> Progress:
-    term = ProbedTerm.of(leg, options.solvers[-1], *clock_of(leg))
-    options = options if wrap is None else options.replace(solvers=(wrap(options.solvers[-1]),))
-    goal = jnp.where(pace.status == 0, goal, 0.0)
-    start = Probed(y, nudged(pace.probe, tolerance(options, y, y)))
-    end, accepted, rejected, status = integrate(term, goal, start, pace.dt, options, adjoint, options.atol)
-    covered = goal * frozen(leg.length)
-    dt = jnp.where(accepted > 1, 1.2 * covered / jnp.maximum(accepted, 1), jnp.maximum(pace.dt, 1.2 * covered))
-    accepted, rejected = pace.accepted + accepted, pace.rejected + rejected
-    status = flag(flag(pace.status, True, status), accepted + rejected > options.max_steps, Status.MAX_STEPS)
-    s, end = select(status == 0, (goal, end), (jnp.zeros(()), start))
-    return Progress(s, end.state, Pace(dt, frozen(end.probe), accepted, rejected, status, pace.phase, pace.strain))
+    """The leg as far as the fraction `goal`, by the solver in use. Any other has no distance to go."""
+    progress = Progress(jnp.zeros(()), y, pace)
+    for phase, solver in enumerate(options.solvers):
+        own_goal = jnp.where(pace.phase == phase, goal, 0.0)
+        progress = _advance_by(solver, wrap, leg, progress, own_goal, options, adjoint)
+    return progress

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from .._core.autodiff import implicit
 from .._core.trees import frozen, is_traced, select
 from .._model.model import Model
+from .._model.parameters import require_real
 from .._solvers import dense
 from .._solvers.linear import as_matrix, times
 
@@ -26,6 +27,7 @@ class Mass(NamedTuple):
 def mass_of(model: Model, size: int) -> Mass | None:
     with jax.ensure_compile_time_eval():
         matrix = model.mass()
+        require_real(matrix, "`mass` returned")
         matrix = None if matrix is None else jnp.asarray(matrix, float)
     if matrix is None:
         return None
@@ -37,8 +39,10 @@ def mass_of(model: Model, size: int) -> Mass | None:
     known = np.diag(known) if known.ndim == 2 and np.array_equal(known, np.diag(np.diag(known))) else known
     if known.ndim == 1:
         return Mass(jnp.asarray(known), jnp.asarray(known == 0, float))
-    scale = np.where(known.any(axis=1), np.abs(known).max(axis=1), 1.0)[:, None]
-    vectors, values, _ = np.linalg.svd(known / scale)
+    # The rank must not depend on the units of the states, which scale the columns, or on those of the equations.
+    balanced = known / np.where(known.any(axis=0), np.abs(known).max(axis=0), 1.0)[None]
+    scale = np.where(known.any(axis=1), np.abs(balanced).max(axis=1), 1.0)[:, None]
+    vectors, values, _ = np.linalg.svd(balanced / scale)
     null = np.linalg.qr(vectors[:, values < 1e-13 * size] / scale)[0]
     return Mass(jnp.asarray(known), jnp.asarray(null @ null.T))
 
@@ -50,20 +54,38 @@ def velocity(mass: Mass, rhs: Callable[[Array, Array], Array], t: Array, y: Arra
     return dense.solve(matrix, change - times(mass.algebraic, change + drift))
 
 
-def root_near(
-    residual: Callable[[Array, Any], Array], guess: Array, argument: Any, tolerance: Callable[[Array], Array]
-) -> Array:
-    """A root with its derivatives, or NaN. Newton steps that do not lower the residual are halved."""
-    constant = frozen(argument)
+class _Newton(NamedTuple):
+    y: Array
+    step: Array
+    inverse: Array  # of the Jacobian at `y`
+    correction: Array  # the full Newton step from `y`
+    done: Array
+    count: Array
 
-    def iterate(state: tuple[Array, Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array, Array]:
-        y, step, size, _, count = state
-        jacobian, value = jax.jacfwd(lambda y: (residual(y, constant),) * 2, has_aux=True)(y + step)
-        newton = -dense.solve(jacobian, value)
-        done = jnp.all(jnp.abs(newton) <= tolerance(y + step))
-        better = done | (jnp.sum(value**2) < size)
-        return *select(better, (y + step, newton, jnp.sum(value**2)), (y, step / 2, size)), done, count + 1
 
-    start = frozen(guess), jnp.zeros_like(guess), jnp.full((), jnp.inf), jnp.asarray(False), jnp.zeros((), jnp.int32)
-    y, step, _, done, _ = lax.while_loop(lambda state: ~state[3] & (state[4] < 200), iterate, start)
-    return implicit(residual, jnp.where(done, y + step, jnp.nan), argument, dense.solve)
+def root_near(residual: Callable[[Array, Any], Array], guess: Array, argument: Any, atol: Any, rtol: Array) -> Array:
+    """A root with its derivatives, or NaN.
+
+    A Newton step is halved unless the correction that the old Jacobian gives after it is shorter than the one before.
+    Unlike the size of the residual, that test does not depend on the units of the equations (P. Deuflhard, Newton
+    Methods for Nonlinear Problems, section 3.3).
+    """
+    constant, eps = frozen(argument), jnp.finfo(guess.dtype).eps
+
+    def iterate(now: _Newton) -> _Newton:
+        y = now.y + now.step
+        jacobian, value = jax.jacfwd(lambda y: (residual(y, constant),) * 2, has_aux=True)(y)
+        inverse = jax.vmap(dense.factorise(jacobian).solve, out_axes=1)(jnp.eye(len(y)))
+        correction = -times(inverse, value)
+        rounding = 100 * eps * times(jnp.abs(inverse), times(jnp.abs(jacobian), jnp.abs(y)))
+        done = jnp.all(jnp.abs(correction) <= atol + rtol * jnp.abs(y) + rounding)
+        scale = jnp.abs(now.y) + jnp.abs(now.correction) + jnp.finfo(y.dtype).tiny
+        after, before = (jnp.sum((each / scale) ** 2) for each in (times(now.inverse, value), now.correction))
+        better = done | (now.count == 0) | ((after < before) & jnp.all(jnp.isfinite(correction)))
+        moved = _Newton(y, correction, inverse, correction, done, now.count)
+        return select(better, moved, now._replace(step=now.step / 2))._replace(count=now.count + 1)
+
+    zero = jnp.zeros_like(guess)
+    start = _Newton(frozen(guess), zero, jnp.eye(len(guess)), zero, jnp.asarray(False), jnp.zeros((), jnp.int32))
+    end = lax.while_loop(lambda now: ~now.done & (now.count < 200), iterate, start)
+    return implicit(residual, jnp.where(end.done, end.y + end.step, jnp.nan), argument, dense.solve)

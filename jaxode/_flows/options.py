@@ -7,12 +7,15 @@ from typing import Any, Literal, TypedDict, cast
 import diffrax
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .._core.trees import is_traced
 from .._solvers.choice import NAMED, prepared
+
+_RTOL = 1e-7
 
 # For each method, the one that serves in forward mode.
 FORWARD_TWINS = {
@@ -33,7 +36,8 @@ class SolveOptions(TypedDict, total=False):
     solver: str | diffrax.AbstractSolver
     derivative: str
     rtol: ArrayLike
-    atol: ArrayLike
+    atol: ArrayLike | None
+    max_step: ArrayLike | None
     max_steps: int
     max_firings: int
     throw: bool
@@ -49,7 +53,8 @@ class Options(eqx.Module):
     controller: diffrax.AbstractStepSizeController | None
     dt0: Array | None
     rtol: Array
-    atol: Array
+    atol: Array | None  # None if it follows the size of each state; see `tolerance.py`
+    max_step: Array | None
     derivative: str = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     max_firings: int = eqx.field(static=True)
@@ -62,6 +67,11 @@ class Options(eqx.Module):
 
     def replace(self, **changes: Any) -> "Options":
         return dataclasses.replace(self, **changes)
+
+    @property
+    def relative(self) -> Array:
+        """`rtol`, for what is scaled by it. A tolerance that is purely absolute gives the default."""
+        return jnp.where(self.rtol > 0, self.rtol, _RTOL)
 
     @property
     def serial(self) -> bool:
@@ -94,6 +104,14 @@ def _positive(name: str, value: Any) -> Any:
     return value
 
 
+def _step(name: str, value: Any) -> Any:
+    if value is None:
+        return None
+    if np.ndim(value) != 0 or not (is_traced(value) or value > 0):
+        raise ValueError(f"`{name}` must be one positive number, in the model's units of time, not {value}.")
+    return _positive(name, value)
+
+
 def _controller(given: SolveOptions, solver: diffrax.AbstractSolver) -> Any:
     controller, has_step = given.get("controller"), given.get("dt0") is not None
     if controller is not None and not isinstance(controller, diffrax.AbstractStepSizeController):
@@ -121,15 +139,19 @@ def resolve(given: SolveOptions, target: Any) -> Options:
     solver, dt0 = given.get("solver", "auto"), given.get("dt0")
     solvers = (solver,) if isinstance(solver, diffrax.AbstractSolver) else NAMED[choice("solver", solver, NAMED)]
     controller = _controller(given, solvers[0])
-    rtol = _positive("rtol", given.get("rtol", getattr(controller, "rtol", 1e-7)))
-    atol = _positive("atol", given.get("atol", getattr(controller, "atol", 1e-9)))
+    rtol = _positive("rtol", given.get("rtol", getattr(controller, "rtol", _RTOL)))
+    atol = given.get("atol")
+    if atol is None and controller is not None:  # the controller judges the steps, by a tolerance of its own
+        atol = getattr(controller, "atol", 1e-9)
+    atol = None if atol is None else _positive("atol", atol)
     batching = choice("batching", given.get("batching", "auto"), ("auto", "map", "vmap"))
     return Options(
         solvers=tuple(prepared(solver, rtol, atol) for solver in solvers),
         controller=controller,
-        dt0=None if dt0 is None else _positive("dt0", dt0),
+        dt0=_step("dt0", dt0),
         rtol=rtol,
         atol=atol,
+        max_step=_step("max_step", given.get("max_step")),
         derivative=choice("derivative", given.get("derivative", "auto"), FORWARD_TWINS),
         max_steps=min(count("max_steps", given.get("max_steps", 100_000)), np.iinfo(np.int32).max),
         max_firings=count("max_firings", given.get("max_firings", 1000)),

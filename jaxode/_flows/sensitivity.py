@@ -27,10 +27,10 @@ def _tangent_of(value: Array) -> Array:
 _tangent_of.defjvp(lambda values, tangents: (tangents[0], jnp.zeros_like(tangents[0])))
 
 
-def tangent_error(y: Vector, error: Vector, options: Options) -> Array:
+def tangent_error(y: Vector, error: Vector, atol: Vector, options: Options) -> Array:
     """The mean square error, in units of the tolerance, of the worst sensitivity."""
     y, error = frozen((_tangent_of(y), _tangent_of(error)))
-    return lax.pmax(jnp.mean((error / (options.atol + options.rtol * jnp.abs(y))) ** 2), _AXIS)
+    return lax.pmax(jnp.mean((error / (atol + options.rtol * jnp.abs(y))) ** 2), _AXIS)
 
 
 def controlled_jacobian(function: Callable[[Array], tuple[Array, Any]], point: Array) -> tuple[Array, Array, Any]:

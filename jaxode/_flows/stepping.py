@@ -10,13 +10,15 @@ from .._core.loops import repeat
 from .._core.status import Status, flag
 from .._core.trees import buffer, frozen, select, write
 from . import past as pasts
-from .control import Pace, collapse, error_order, first_step, judge, next_fraction, tolerance
+from .control import Pace, collapse, error_order, first_step, judge, next_fraction
 from .field import Leg, Probed, Vector, delays_of, nudged
 from .options import Options
+from .resolution import longest_step
 from .rest import Rest
 from .roots import Crossings, sight
 from .stiffness import strained
 from .terms import ProbedTerm, take_step
+from .tolerance import tolerance
 
 TAPE_LENGTH = 1024
 
@@ -66,15 +68,24 @@ def _within_delays(leg: Leg, progress: Progress) -> Pace:
     return pace._replace(dt=jnp.minimum(pace.dt, 0.95 * jnp.min(delays)), status=status)
 
 
+def _step_end(leg: Leg, state: _Attempt, dt: Array, options: Options) -> Array:
+    """The fraction of the leg at which an attempt ends."""
+    (s, _, pace), leg = state.progress, frozen(leg)
+    stretch, longest = 1.05 if state.memory is None else 1 + 1e-9, longest_step(leg, s, pace.clock, options)
+    return next_fraction(
+        s, state.goal, dt if longest is None else jnp.minimum(dt, longest / stretch), leg.length, stretch
+    )
+
+
 def _attempt(leg: Leg, phase: int, options: Options, state: _Attempt, record: Any, _: Array) -> tuple[_Attempt, Any]:
     (s, y, pace), goal, (crossings, rest), memory = state
     if leg.field.past is not None:
         leg = leg.with_field(past=leg.field.past._replace(steps=record, taken=pace.accepted))
         pace = _within_delays(leg, state.progress)
     solver, length, before = options.solvers[phase], frozen(leg.length), Probed(y, pace.probe)
-    term, s1 = ProbedTerm.of(leg, solver), next_fraction(s, goal, pace.dt, length, 1.05 if memory is None else 1 + 1e-9)
+    term, s1 = ProbedTerm.of(leg, solver), _step_end(leg, state, pace.dt, options)
     step, taken = take_step(solver, term, s, s1, before), (s1 - s) * length
-    verdict = judge(leg, s, s1, before, step, error_order(solver, term), memory, options)
+    verdict = judge(leg, s, s1, before, step, error_order(solver, term), pace, memory, options)
     if isinstance(record, Tape):
         record = write(record, pace.accepted % TAPE_LENGTH, Tape(s, s1, pace.phase, y))
     elif record is not None:
@@ -83,19 +94,23 @@ def _attempt(leg: Leg, phase: int, options: Options, state: _Attempt, record: An
     # A step that was cut short by the goal says little about the next one.
     accept, dt = verdict.accept, jnp.where(verdict.accept & (s1 == goal), jnp.maximum(verdict.dt, pace.dt), verdict.dt)
     if crossings is not None:
+        extent = length if rest is None else jnp.where(rest.wanted, s * length + rest.time_scale, length)
         slack = 10 * jnp.max(options.rtol) * length
-        resolved, root, seen = sight(leg, s, s1, step.interpolant, crossings, accept, slack)
+        resolved, root, seen = sight(leg, s, s1, step, crossings, accept, slack, 1e-6 * extent)
         crossings, dt = select(accept & resolved, seen, crossings), jnp.where(accept & ~resolved, taken / 3, dt)
         accept, goal = accept & resolved & (root >= s1), jnp.minimum(goal, root)
+    allowed = tolerance(options, verdict.sizes, y, step.y.state)
     if rest is not None:
-        rest, still = select(accept, rest.after(s1 * length, frozen(step.y), options), (rest, jnp.asarray(False)))
+        later = rest.after(frozen(leg), s1, frozen(step.y), verdict.sizes, options)
+        rest, still = select(accept & (s1 < goal), later, (rest, jnp.asarray(False)))
         goal = jnp.where(still, s1, goal)
     if phase + 1 < len(options.solvers) or options.postponed:
-        pace = strained(pace, step, accept, length / taken, leg.field, options)
+        pace = strained(pace, step, accept, allowed, length / taken, leg.field, options)
     status = collapse(pace.status, verdict, step.solved, frozen(jnp.abs(leg.t0)) + s * length)
-    probe = nudged(frozen(step.y.probe), tolerance(options, y, step.y.state))
+    probe = nudged(frozen(step.y.probe), allowed)
     s, y, probe = select(accept, (s1, step.y.state, probe), (s, y, pace.probe))
-    pace = Pace(dt, probe, pace.accepted + accept, pace.rejected + ~accept, status, pace.phase, pace.strain)
+    pace = pace._replace(dt=dt, probe=probe, status=status, sizes=verdict.sizes)
+    pace = pace._replace(accepted=pace.accepted + accept, rejected=pace.rejected + ~accept)
     return _Attempt(Progress(s, y, pace), goal, Lookout(crossings, rest), verdict.memory), record
 
 

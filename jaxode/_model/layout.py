@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from .._core import limits
 from .events import StateKey
+from .parameters import require_real
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +46,9 @@ class Layout:
             )
         parts = []
         for key, shape in zip(self.keys or [None], self.shapes, strict=True):
-            part = jnp.asarray(state if self.keys is None else state[key], dtype=float)
+            part = state if self.keys is None else state[key]
+            require_real(part, f"`{source}` returned")
+            part = jnp.asarray(part, dtype=float)
             if part.shape not in (shape, ()):
                 name = "the state" if self.keys is None else repr(key)
                 raise ValueError(f"`{source}` gave {name} the shape {part.shape}, but `initial` gave it {shape}.")

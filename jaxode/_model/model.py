@@ -8,6 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.smoothness import Argument
 from .events import AnyEvent, Route, StateKey, Trigger
 
 
@@ -68,6 +69,20 @@ class Guarded(Model):
     @abc.abstractmethod
     def guards_read_states(self) -> bool:
         """Whether any depends on more than the time and the discrete states."""
+
+    @property
+    @abc.abstractmethod
+    def guard_groups(self) -> Sequence[int]:
+        """A label for each guard. Those with one label are answered together when their roots coincide."""
+
+    @property
+    @abc.abstractmethod
+    def pulses(self) -> bool:
+        """Whether `rhs` may hold a pulse, as `_core/smoothness.py` defines it."""
+
+    @abc.abstractmethod
+    def arguments(self, t: Array, y: Array) -> list[Argument]:
+        """Those of the nonlinear functions in `rhs`."""
 
     @abc.abstractmethod
     def jacobian(self, t: Array, y: Array, sparsity: Any) -> Array:

@@ -23,6 +23,15 @@ class Declaration(NamedTuple):
     fixed: bool = False
 
 
+def require_real(value: Any, source: str) -> None:
+    """Casting to a float would drop an imaginary part in silence."""
+    if any(np.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
+        raise TypeError(
+            f"{source} a complex number, but jaxode's states and parameters are real. Keep the real and the imaginary "
+            "part as two numbers; `rhs` may combine them and take them apart again."
+        )
+
+
 def as_float(value: Any) -> Array:
     """`value` as an array of the default float type."""
     if isinstance(value, dataclasses.Field):
@@ -30,6 +39,7 @@ def as_float(value: Any) -> Array:
             "`param` declares a field in a class body. Give the constructor a plain value; to fix or bound a "
             "parameter in one fit, use `fit(..., fixed=[name], bounds={name: (lower, upper)})`."
         )
+    require_real(value, "A parameter was given")
     if isinstance(value, jax.Array) or is_traced(value):
         return jnp.asarray(value, dtype=float)
     return jnp.asarray(np.asarray(value, dtype=jnp.result_type(float)))

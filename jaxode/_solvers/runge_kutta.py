@@ -65,8 +65,12 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
         return y1, error, {"y0": y0, "y1": y1, "k": increments}, None, diffrax.RESULTS.successful
 
 
-def stiffness(method: type[diffrax.AbstractERK], increments: Array) -> Array:
-    """The square of the step size times the fastest rate, from the last two stages, which must share their time."""
+def stiffness(method: type[diffrax.AbstractERK], increments: Array, scale: Array) -> Array:
+    """The square of the step size times the fastest rate, from the last two stages, which must share their time.
+
+    Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.2, with each state in units of its `scale`.
+    """
+    increments = increments / scale[None]
     weights = _tableau(method).weights
     apart = contract(jnp.asarray(weights[-1] - weights[-2]), increments)
     return jnp.sum((increments[-1] - increments[-2]) ** 2) / jnp.sum(apart**2)

@@ -13,6 +13,7 @@ from .._core.autodiff import is_moving
 from .._core.trees import is_traced
 from .._model.events import AnyEvent, Dose, Event, Switch, Trigger
 from .._model.layout import Layout
+from .._model.parameters import require_real
 from .doses import BOLUS, DURATION, MODELLED_DURATION, MODELLED_RATE, RATE, Doses
 
 
@@ -37,6 +38,7 @@ class Agenda(eqx.Module):
 
 def _array(value: Any) -> Any:
     """Plain values stay on the host, and add nothing to the program."""
+    require_real(value, "An event was given")
     return jnp.asarray(value) if is_traced(value) else np.asarray(value)
 
 

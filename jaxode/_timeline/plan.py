@@ -12,13 +12,13 @@ from jaxtyping import Array
 
 from .._core.status import Report
 from .._core.trees import add, frozen, read, select
-from .._flows.control import tolerance
 from .._flows.field import Field, Leg, Vector
+from .._flows.firing import Root, at_root, effects
 from .._flows.mass import root_near
 from .._flows.options import Options
 from .._flows.past import Past
-from .._flows.rest import ENDLESS, at_rest
-from .._flows.roots import at_root, effects
+from .._flows.rest import at_rest, endless_length
+from .._flows.switches import Structure
 from .._model.layout import Layout
 from .._model.model import Guarded, Model
 from .._solvers.linear import times
@@ -51,8 +51,10 @@ class Plan(eqx.Module):
     count: Array  # of the subject's records
     exact_ties: Array  # whether records with equal times are one instant, so that no step is needed between them
     report: Report
+    span: Array  # of its finite times, without a derivative
     layout: Layout = eqx.field(static=True)
     sparsity: Sparsity | None = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
     rows: int = eqx.field(static=True)
     rests: bool = eqx.field(static=True, default=False)
     carry_forward: bool = eqx.field(static=True, default=False)
@@ -67,10 +69,10 @@ class Plan(eqx.Module):
     def moment(self, index: Array, record: Array) -> Moment:
         return Moment(self.course.at(self.in_force(record)), *read(self.schedule[:3], index))
 
-    def leg(self, moment: Moment, position: Position, past: Past | None = None) -> Leg:
+    def leg(self, moment: Moment, position: Position, past: Past | None = None, modes: Array | None = None) -> Leg:
         """From minus infinity, the model's clock stands just before the moment. After infinity, it is set to it."""
-        field = Field(moment.model, position.inflow, self.layout, self.sparsity, past)
-        t0, t1, window = position.t, moment.time, moment.window
+        field = Field(moment.model, position.inflow, self.layout, self.sparsity, past, self.structure, modes)
+        t0, t1, window, endless = position.t, moment.time, moment.window, False
         if moment.jump is not None and moment.jump.restart is not None:
             t1 = jnp.where(moment.jump.restart.clears, t0, t1)  # what is about to be cleared need not be solved
         if self.rests:
@@ -78,8 +80,11 @@ class Plan(eqx.Module):
             before = frozen(jnp.where(jnp.isfinite(t1), t1 - margin(t1), 0.0))
             window = jnp.where(t0 == -jnp.inf, before, jnp.array([-jnp.inf, jnp.inf]) if window is None else window)
             endless, start = is_endless(t0, t1), jnp.where(jnp.isfinite(t0), t0, 0.0)
-            t0, t1 = start, jnp.where(endless, start + ENDLESS, jnp.where(jnp.isinf(t1) & (t1 == t0), start, t1))
-        return Leg(field, t0, t1, window)
+            t0, t1 = (
+                start,
+                jnp.where(endless, start + endless_length(), jnp.where(jnp.isinf(t1) & (t1 == t0), start, t1)),
+            )
+        return Leg(field, t0, t1, window, endless)
 
 
 def is_endless(t0: Array, t1: Array) -> Array:
@@ -97,7 +102,9 @@ def consistent(leg: Leg, t: Array, y: Vector, options: Options) -> Vector:
         assert mass is not None
         return times(mass.matrix, z - y) + times(mass.algebraic, leg.field.rhs(leg.seen(t), z))
 
-    return root_near(residual, y, (leg, t, y), lambda z: tolerance(options, z, z))
+    # Without an `atol`, a root at zero is reached when it is rounding beside the guess.
+    atol = jnp.finfo(y.dtype).eps ** 2 * jnp.abs(frozen(y)) if options.atol is None else options.atol
+    return root_near(residual, y, (leg, t, y), atol, options.rtol)
 
 
 def _jumped(jump: Jumps | None, y: Vector, inflow: Vector | None) -> tuple[Vector, Vector | None]:
@@ -123,31 +130,31 @@ def arrive(
     leg: Leg,
     y: Vector,
     reach: Array,
-    fired: Array | None,
+    root: Root | None,
     options: Options,
 ) -> Position:
     """Where the timeline stands after a leg has ended in `y`: past the moment's jump, or the triggers that fired."""
-    early = jnp.asarray(False) if fired is None else jnp.any(fired)
+    early = jnp.asarray(False) if root is None else jnp.any(root.fired)
     if plan.rests:
         resting = is_endless(position.t, moment.time) & ~early
         length = frozen(jnp.where(resting, reach * leg.length, 0.0))
         y = _rarely(resting, lambda: at_rest(leg, reach, y, length), y)
     after = Position(moment.time, *_jumped(moment.jump, y, position.inflow))
-    if fired is not None:
+    if root is not None:
 
         def firing() -> Position:
             t = leg.time(reach)
-            t, state = at_root(leg, t - frozen(jnp.maximum(t - leg.t1, 0.0)), y, fired)
+            t, state = at_root(leg, t - frozen(jnp.maximum(t - leg.t1, 0.0)), y, root, options)
             return Position(
                 jnp.where(position.t == -jnp.inf, position.t, t),
-                effects(leg.field, leg.seen(t), state, fired),
+                effects(leg.field, leg.seen(t), state, root.fired),
                 position.inflow,
             )
 
         after = _rarely(early, firing, after)
-    if moment.jump is None and fired is None and not isinstance(moment.model, Guarded):
+    if moment.jump is None and root is None and not isinstance(moment.model, Guarded):
         return after
-    leg, t = leg.with_field(inflow=after.inflow), select(jnp.isfinite(after.t), after.t, leg.time(reach))
+    leg, t = leg.with_field(inflow=after.inflow, modes=None), select(jnp.isfinite(after.t), after.t, leg.time(reach))
     if isinstance(moment.model, Guarded):
         earlier = jnp.where(early, after.y, y)
         after = after._replace(y=moment.model.settled(leg.seen(t), after.y, earlier, jnp.asarray(False), ~early))
@@ -155,12 +162,12 @@ def arrive(
 
 
 def begun(plan: Plan, options: Options) -> Plan:
-    """With the start settled, for a model that keeps discrete states."""
+    """With the start settled, for a model whose discrete states or modes follow from it."""
     model, position = plan.course.at(0), plan.start
-    if not isinstance(model, Guarded):
+    if not isinstance(model, Guarded) and not (plan.structure.switches and model.mass() is not None):
         return plan
     t = jnp.where(jnp.isfinite(position.t), position.t, 0.0)
     y = consistent(Leg(Field(model, position.inflow, plan.layout), t, t), t, position.y, options)
-    return dataclasses.replace(
-        plan, start=position._replace(y=model.settled(t, y, y, jnp.asarray(True), jnp.asarray(False)))
-    )
+    if isinstance(model, Guarded):
+        y = model.settled(t, y, y, jnp.asarray(True), jnp.asarray(False))
+    return dataclasses.replace(plan, start=position._replace(y=y))

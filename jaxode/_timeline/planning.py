@@ -2,17 +2,19 @@
 
 import dataclasses
 
+import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._core.autodiff import is_moving
 from .._core.status import Status, enforce
-from .._core.trees import float_positions, focus
-from .._flows.field import Field
+from .._core.trees import float_positions, focus, frozen
+from .._flows.field import Field, delays_of
 from .._flows.options import Options
 from .._flows.stiffness import settled
+from .._flows.switches import Point, Structure, structure_of
 from .._model.layout import Layout
-from .._model.model import DelayModel, Guarded, Model, start_of, triggers_of
+from .._model.model import DelayModel, Model, start_of
 from .._model.records import Subject
 from .._solvers.linear import sparsity_of
 from .._solvers.rosenbrock import Rodas5P
@@ -24,6 +26,17 @@ from .schedule import Draft, Restarts, draft_of
 from .trains import periodic_states
 
 
+def structure_for(course: Course) -> Structure:
+    def read(course: Course) -> Structure:
+        model, layout, t = course.at(0), course.layout, jnp.zeros(())
+        y = jnp.zeros(layout.size)
+        pasts = [y] * len(delays_of(model, layout, t, y)) if isinstance(model, DelayModel) else None
+        # The times of events are those of the first record's model, and a covariate may move a comparison from there.
+        return structure_of(Point(model, layout, Structure(trusts_switch_times=not course.varying), t, y, pasts))
+
+    return eqx.filter_eval_shape(read, course)
+
+
 def options_for(course: Course, subject: Subject, options: Options) -> Options:
     """The options as this model needs them."""
     model = course.at(0)
@@ -33,8 +46,7 @@ def options_for(course: Course, subject: Subject, options: Options) -> Options:
                 f'derivative="{options.derivative}" cannot serve a `DelayModel`. Use "tangent" or "sensitivity".'
             )
         options = options.replace(derivative="tangent") if options.derivative == "auto" else options
-    reads_states = model.guards_read_states if isinstance(model, Guarded) else bool(triggers_of(model))
-    if reads_states or isinstance(model, DelayModel) or options.derivative == "adjoint":
+    if structure_for(course).roots_read_states or isinstance(model, DelayModel) or options.derivative == "adjoint":
         solvers = (Rodas5P(interpolates=True) if isinstance(each, Rodas5P) else each for each in options.solvers)
         options = options.replace(solvers=tuple(solvers))
     return settled(options, needs_stiff=subject.records.features.rests or model.mass() is not None)
@@ -55,7 +67,7 @@ def _with_restarts(plan: Plan, draft: Draft, options: Options) -> Plan:
     y, report = jnp.where(table.record[:, None] >= 0, initial[table.record], 0.0), plan.report
     inflow = jnp.zeros_like(y)
     if trains is not None:
-        states, later = periodic_states(plan, trains, options)
+        states, later = periodic_states(plan, trains, jumps.inflow is not None, options)
         y, report = jnp.where(table.train[:, None] >= 0, states[table.train], y), report.then(later)
         # A constant infusion stops at its record; the infusions of a train run on.
         running = jnp.where(trains.constant, 0.0, trains.running)[table.train, None]
@@ -63,6 +75,12 @@ def _with_restarts(plan: Plan, draft: Draft, options: Options) -> Plan:
         inflow = jnp.where(here, running, 0.0)
     jumps = jumps._replace(restart=Restarts(table.clears, y, None if jumps.inflow is None else inflow))
     return dataclasses.replace(plan, schedule=plan.schedule._replace(jumps=jumps), report=report)
+
+
+def _span(subject: Subject) -> Array:
+    times = frozen(jnp.append(subject.records.time, subject.t0))
+    finite = jnp.isfinite(times)
+    return jnp.maximum(jnp.max(jnp.where(finite, times, -jnp.inf)) - jnp.min(jnp.where(finite, times, jnp.inf)), 0.0)
 
 
 def plan_of(course: Course, subject: Subject, agenda: Agenda | None, options: Options) -> Plan:
@@ -83,8 +101,10 @@ def plan_of(course: Course, subject: Subject, agenda: Agenda | None, options: Op
         subject.count,
         ~is_moving((subject.t0, subject.records.time)) & (not delayed and first.mass() is None),
         draft.report,
+        _span(subject),
         layout,
         _sparsity(first, layout, y, options),
+        structure_for(course),
         len(subject.records.time),
         features.rests,
         features.carry_forward,

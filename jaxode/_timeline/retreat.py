@@ -75,10 +75,10 @@ def _turn_back(
         assert time is not None and t is not None
         moved = Moment(model_of(inputs.model), time, eqx.combine(inputs.jump, moment.jump), moment.window)
         position = Position(t, entry.position.y, inputs.inflow)
-        return moved, position, plan.leg(moved, position)
+        return moved, position, plan.leg(moved, position, None, entry.modes)
 
     def arrival(inputs: _Inputs, y: Array) -> Position:
-        return arrive(plan, *opened(inputs), y, passage.reach, entry.fired, options)
+        return arrive(plan, *opened(inputs), y, passage.reach, entry.root, options)
 
     def departure(inputs: _Inputs, y: Array) -> Array:
         return consistent(opened(inputs)[2], opened(inputs)[2].t0, y, options)
@@ -101,7 +101,7 @@ def retreat(
     def turn(cursor: _Cursor, store: _Store, active: Array) -> tuple[_Cursor, _Store]:
         entry = read(trace.log, jnp.maximum(cursor.turn - 1, 0))
         entry = entry._replace(passage=entry.passage._replace(reach=jnp.where(active, entry.passage.reach, 0.0)))
-        stored = (entry.moment < plan.rows) & (entry.fired is None or ~jnp.any(entry.fired))
+        stored = (entry.moment < plan.rows) & (entry.root is None or ~jnp.any(entry.root.fired))
         y = cursor.position.y + jnp.where(stored, read(cotangent, entry.record), 0.0)
         adjoint, spool = _turn_back(
             plan, entry, wanted, cursor._replace(position=cursor.position._replace(y=y)), store.spool, options

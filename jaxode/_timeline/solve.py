@@ -114,7 +114,7 @@ def _checked(result: Any, outcome: Outcome, problem: _Problem) -> Any:
 
 
 def _solution(result: tuple[Any, Any], outcome: Outcome, problem: _Problem) -> Solution:
-    report, accepted, rejected = outcome
+    report, accepted, rejected, _ = outcome
     stats = {"num_steps": accepted + rejected, "num_accepted_steps": accepted, "num_rejected_steps": rejected}
     return Solution(problem[1].records.time, *result, report.status, stats)
 

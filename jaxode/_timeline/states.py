@@ -90,9 +90,7 @@ def _backward(residuals: Any, cotangents: Any, perturbed: _Problem, problem: _Pr
     else:
         plan, pullback, ys, trace = residuals
         own = len(jax.tree.leaves(problem.course))
-        times = (
-            plan.schedule.order is not None or trace.log.fired is not None or any(position >= own for position in by)
-        )
+        times = plan.schedule.order is not None or trace.log.root is not None or any(position >= own for position in by)
         by_plan, ledger, status = retreat(
             plan, ys, trace, cotangent, Wanted(tuple(p for p in by if p < own), times), options
         )

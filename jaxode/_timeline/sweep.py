@@ -8,18 +8,23 @@ from jaxtyping import Array, Float
 
 from .._core.loops import repeat
 from .._core.status import Report, Status, code, flag, poisoned
-from .._core.trees import buffer, frozen, select, write
+from .._core.trees import buffer, frozen, read, select, write
 from .._flows import forward
 from .._flows.control import Pace
-from .._flows.field import Leg, Probed, along_probe, delays_of, magnitude
+from .._flows.field import Leg, Probed, delays_of
+from .._flows.firing import Root
 from .._flows.options import Options
 from .._flows.past import SMOOTH, Breaks, Marks, Past, with_break
 from .._flows.pullback import Passage
 from .._flows.rest import Rest
-from .._flows.roots import Crossings, conditions, rearmed
+from .._flows.roots import LAST_BREAK, NEXT_BREAK, SWITCH, TRIGGER, kinds_of
 from .._flows.stepping import Lookout, Progress, Tape, march
-from .._model.model import DelayModel, guard_count, start_of, triggers_of
-from .plan import Moment, Plan, Position, arrive, consistent, is_endless
+from .._flows.tolerance import Sizes
+from .._model.model import DelayModel
+from . import watch as watches
+from .pacing import Retries, displaced, disturbed, first_pace, retry
+from .plan import Moment, Plan, Position, arrive, consistent
+from .watch import Watch
 
 States = Float[Array, "rows n"]
 
@@ -27,7 +32,8 @@ States = Float[Array, "rows n"]
 class Outcome(NamedTuple):
     report: Report
     accepted: Array
-    rejected: Array
+    rejected: Array  # with all the steps of a solve that had to be repeated
+    sizes: Sizes | None
 
 
 class Entry(NamedTuple):
@@ -37,7 +43,8 @@ class Entry(NamedTuple):
     record: Array
     position: Position
     passage: Passage
-    fired: Array | None
+    modes: Array | None
+    root: Root | None
 
 
 class Trace(NamedTuple):
@@ -49,14 +56,6 @@ class Trace(NamedTuple):
     end: Progress
 
 
-class _Watch(NamedTuple):
-    """How the last leg left the conditions."""
-
-    crossings: Crossings
-    values: Array
-    firings: Array
-
-
 class _Cursor(NamedTuple):
     turn: Array
     done: Array  # how many moments
@@ -64,8 +63,9 @@ class _Cursor(NamedTuple):
     position: Position
     tied: Array  # whether the time is that of a record
     pace: Pace
-    watch: _Watch | None
+    watch: Watch | None
     marks: Marks | None
+    retries: Retries
 
 
 class _Store(NamedTuple):
@@ -89,16 +89,15 @@ def _flow(
     return forward.advance(leg, start.y, pace, goal, options, diffrax.ForwardMode()), lookout, None
 
 
-def _setting_out(plan: Plan, cursor: _Cursor, moment: Moment, leg: Leg, options: Options) -> tuple[Progress, Lookout]:
-    y, pace, watch = consistent(leg, leg.t0, cursor.position.y, options), cursor.pace, cursor.watch
+def _setting_out(plan: Plan, cursor: _Cursor, leg: Leg, options: Options) -> tuple[Progress, Rest | None]:
+    y, pace = consistent(leg, leg.t0, cursor.position.y, options), cursor.pace
     status = flag(pace.status, ~((leg.length >= 0) & (leg.length < jnp.inf)), Status.BAD_TIME)
     status = status if y is cursor.position.y else flag(status, ~jnp.all(jnp.isfinite(y)), Status.SINGULAR)
     pace, rest = pace._replace(status=status), None
     if plan.rests:
-        rest = Rest.start(is_endless(cursor.position.t, moment.time), Probed(frozen(y), pace.probe))
-        pace = pace._replace(dt=jnp.where(rest.wanted & (pace.dt == 0), 1e-3, pace.dt))
-    crossings = None if watch is None else rearmed(leg, leg.t0, y, watch.values, watch.crossings)
-    return Progress(jnp.zeros(()), y, pace), Lookout(crossings, rest)
+        rest = Rest.start(jnp.asarray(leg.endless), frozen(leg), Probed(frozen(y), pace.probe), pace.sizes, options)
+        pace = pace._replace(dt=jnp.where(rest.wanted & (pace.dt == 0), 0.1 * rest.time_scale, pace.dt))
+    return Progress(jnp.zeros(()), y, pace), rest
 
 
 def _pace_after(leg: Leg, end: Progress, lookout: Lookout, y: Array) -> Pace:
@@ -120,84 +119,112 @@ def _pace_after(leg: Leg, end: Progress, lookout: Lookout, y: Array) -> Pace:
     return pace
 
 
-def _kick(moment: Moment, before: Array, after: Array, early: Array) -> Array:
-    """A jump moves the probe. So does one that changes nothing, since it still has a derivative."""
-    touched = jnp.abs(after - before) > 1e-3 * jnp.abs(after)
-    if moment.jump is not None:
-        touched |= (jnp.arange(len(after)) == moment.jump.state) & ~early
-    return jnp.where(touched, frozen(magnitude(after)), 0.0)
-
-
-def _remember(plan: Plan, past: Past, moment: Moment, t: Array, fired: Array) -> Past:
-    by_trigger, up, down = jnp.split(
-        fired, [len(fired) - 2 * len(past.marks.segment), len(fired) - len(past.marks.segment)]
-    )
+def _remember(plan: Plan, past: Past, moment: Moment, t: Array, fired: Array, kinds: Any) -> Past:
     kinked = bool(plan.course.varying) or moment.window is not None
     order = jnp.where(moment.jump is not None and moment.jump.state >= 0, 0, 1 if kinked else SMOOTH)
-    order = jnp.where(jnp.any(by_trigger), 0, jnp.where(jnp.any(fired), SMOOTH, order))
-    return with_break(past, t, order, up, down)
+    order = jnp.where(jnp.any(fired), SMOOTH, order)
+    order = jnp.where(jnp.any(fired & (kinds == TRIGGER)), 0, jnp.where(jnp.any(fired & (kinds == SWITCH)), 1, order))
+    return with_break(past, t, order, fired[kinds == NEXT_BREAK], fired[kinds == LAST_BREAK])
+
+
+def _goal(plan: Plan, cursor: _Cursor, leg: Leg, lookout: Lookout, is_record: Array, active: Array) -> Array:
+    """The fraction of the leg to integrate: none of it between two records at one instant, or two roots."""
+    goal = jnp.where(plan.exact_ties & cursor.tied & is_record & (leg.length == 0), 0.0, 1.0)
+    if lookout.crossings is not None:
+        # The past must hold a step between any two breaks, however short.
+        goal = jnp.where(jnp.any(lookout.crossings.fired), 0.0 if leg.field.past is None else 1e-30, goal)
+    return jnp.where(active, goal, 0.0)
 
 
 def _turn(plan: Plan, options: Options, cursor: _Cursor, store: _Store, active: Array) -> tuple[_Cursor, _Store]:
-    index, watch = plan.index(cursor.done), cursor.watch
+    index, watch, log = plan.index(cursor.done), cursor.watch, store.log
     moment, is_record = plan.moment(index, cursor.record), index < plan.rows
     past = cursor.marks and store.breaks and Past(store.steps, store.breaks, cursor.marks, cursor.pace.accepted)
     leg = plan.leg(moment, cursor.position, past)
-    start, lookout = _setting_out(plan, cursor, moment, leg, options)
-    goal = jnp.where(~active | (plan.exact_ties & cursor.tied & is_record & (leg.length == 0)), 0.0, 1.0)
-    end, lookout, steps = _flow(leg, start, goal, lookout, store.steps, options)
-    fired = None if lookout.crossings is None else lookout.crossings.fired & (end.pace.status == 0)
-    early, log = jnp.asarray(False) if fired is None else jnp.any(fired), store.log
-    if log is not None:
-        passage = Passage(start.y, end.y, end.s, start.pace, end.pace.accepted)
-        log = write(log, cursor.turn, Entry(index, cursor.record, cursor.position, passage, fired))
+    if watch is not None:
+        watch = watches.with_modes(watch, leg, cursor.position.y)
+        leg = leg.with_field(modes=watch.modes)
+    start, rest = _setting_out(plan, cursor, leg, options)
+    armed, kept = (None, None) if watch is None else watches.armed(watch, leg, start.y)
+    lookout = Lookout(armed, rest)
+    end, lookout, steps = _flow(
+        leg, start, _goal(plan, cursor, leg, lookout, is_record, active), lookout, store.steps, options
+    )
     if past is not None:
         past = past._replace(steps=steps, taken=end.pace.accepted)
         leg = leg.with_field(past=past)
-    position = arrive(plan, moment, cursor.position, leg, end.y, end.s, fired, options)
+
+    root, early = None, jnp.asarray(False)
+    if watch is not None and armed is not None and kept is not None and lookout.crossings is not None:
+        fired = lookout.crossings.fired & (end.pace.status == 0)
+        t = jnp.where(end.s == 1, leg.t1, jnp.minimum(leg.time(end.s), leg.t1))
+        root, early = watches.next_root(watch, leg, t, end.y, fired, kept, end.pace, options), jnp.any(fired)
+        watch = watches.after_leg(watch, leg, t, end.y, armed, lookout.crossings, root)
+    if log is not None:
+        passage = Passage(start.y, end.y, end.s, start.pace, end.pace.accepted)
+        log = write(log, cursor.turn, Entry(index, cursor.record, cursor.position, passage, leg.field.modes, root))
+
+    position = arrive(plan, moment, cursor.position, leg, end.y, end.s, root, options)
     pace = _pace_after(leg, end, lookout, position.y)
-    own = len(triggers_of(moment.model)) + guard_count(moment.model)
-    if moment.jump is not None or own or position.y is not end.y:
-        by_trigger = jnp.asarray(False) if fired is None else jnp.any(fired[:own])
-        pace = pace._replace(probe=pace.probe + _kick(moment, end.y, position.y, early))
-        watch = watch and watch._replace(firings=watch.firings + by_trigger)
-    if watch is not None and lookout.crossings is not None:
-        t = jnp.where(early, jnp.minimum(leg.time(end.s), leg.t1), jnp.where(end.s == 1, leg.t1, leg.time(end.s)))
-        watch = _Watch(lookout.crossings, conditions(*frozen((leg.field, leg.seen(t), end.y))), watch.firings)
-        pace = pace._replace(status=flag(pace.status, watch.firings > options.max_firings, Status.MAX_FIRINGS))
-    if past is not None and fired is not None:
-        past = _remember(plan, past, moment, position.t, fired)
+    pace = disturbed(plan, pace, moment, leg, cursor.record, is_record, root, end.y, position, options)
+    if watch is not None:
+        pace = pace._replace(status=watches.checked(pace.status, watch, options))
+    if log is not None and watch is not None:
+        pace = pace._replace(status=flag(pace.status, cursor.turn >= len(log.moment) - 1, Status.MAX_FIRINGS))
+    if past is not None and root is not None:
+        past = _remember(plan, past, moment, position.t, root.fired, kinds_of(leg.field))
     failed, arrived = pace.status != 0, is_record & ~early
     position = position._replace(t=jnp.where(failed, frozen(leg.time(end.s)), position.t))
     record, marks = cursor.record + (arrived & ~failed), past and past.marks
-    after = _Cursor(cursor.turn + 1, cursor.done + ~early, record, position, arrived, pace, watch, marks)
+    after = _Cursor(
+        cursor.turn + 1, cursor.done + ~early, record, position, arrived, pace, watch, marks, cursor.retries
+    )
     return after, _Store(write(store.ys, cursor.record, position.y), log, steps, past and past.breaks)
+
+
+def _most_turns(plan: Plan, watch: Watch | None, options: Options) -> int:
+    """The room in the log. Roots that coincide count as one firing, and switches have room of their own."""
+    if watch is None:
+        return len(plan.schedule.time) + 1
+    roots = options.max_firings + 1
+    return len(plan.schedule.time) + 1 + roots * min(len(watch.values), 2) + 20 * plan.structure.switches
 
 
 def _beginning(plan: Plan, options: Options, traced: bool) -> tuple[_Cursor, _Store]:
     layout, model, (t, y, _), zero = plan.layout, plan.course.at(0), plan.start, jnp.zeros((), jnp.int32)
-    probe = along_probe(lambda model, _: layout.flatten(start_of(model, frozen(t)), "initial"), model, None, None)
-    pace = Pace.start(probe, options)._replace(status=plan.report.status)
     past = Past.empty(t, y, len(delays_of(model, layout, t, y))) if isinstance(model, DelayModel) else None
-    count, watch = len(triggers_of(model)) + guard_count(model) + (2 * len(past.marks.segment) if past else 0), None
-    if count:
-        watch = _Watch(
-            Crossings(jnp.zeros(count), jnp.zeros(count), jnp.zeros(count, bool)), jnp.full(count, jnp.nan), zero
-        )
+    field = plan.leg(plan.moment(zero, zero), plan.start, past).field
+    pace, watch = first_pace(plan, field, options), Watch.start(field)
     store = _Store(buffer(y, plan.rows + 1), None, past and past.steps, past and past.breaks)
     if traced:
-        entry = Entry(zero, zero, plan.start, Passage(y, y, jnp.zeros(()), pace, zero), watch and watch.crossings.fired)
-        log = buffer(entry, len(plan.schedule.time) + 1 + (options.max_firings + 1 if count else 0))
+        root = watch and Root(watch.waiting, watch.waiting, jnp.zeros(()), y)
+        entry = Entry(zero, zero, plan.start, Passage(y, y, jnp.zeros(()), pace, zero), watch and watch.modes, root)
+        log = buffer(entry, _most_turns(plan, watch, options))
         store = store._replace(log=log, steps=None if options.uses_diffrax else Tape.empty(y))
-    return _Cursor(zero, zero, zero, plan.start, jnp.asarray(True), pace, watch, past and past.marks), store
+    marks = past and past.marks
+    return _Cursor(zero, zero, zero, plan.start, jnp.asarray(True), pace, watch, marks, Retries.none()), store
 
 
 def sweep(plan: Plan, options: Options, *, traced: bool = False) -> tuple[States, Outcome, Trace | None]:
     """The state at each record, NaN from a failure on."""
+    beginning, empty = _beginning(plan, options, traced)
+
+    def unfinished(cursor: _Cursor) -> Array:
+        return (cursor.record < plan.count) & (cursor.pace.status == 0)
+
+    def turn(cursor: _Cursor, store: _Store, active: Array) -> tuple[_Cursor, _Store]:
+        cursor, store = _turn(plan, options, cursor, store, active)
+        if cursor.pace.sizes is None and len(options.solvers) == 1:
+            return cursor, store
+        wanted, pace, retries = retry(plan, beginning.pace, cursor.pace, cursor.retries, options)
+        again = wanted & active & ~unfinished(cursor)
+        if store.breaks is not None:  # the ring may have lost the start
+            first = select(again, read(empty.breaks, 0), read(store.breaks, 0))
+            store = store._replace(breaks=write(store.breaks, 0, first))
+        return select(again, beginning._replace(pace=pace, retries=retries), cursor), store
+
     end, store = repeat(
-        lambda cursor: (cursor.record < plan.count) & (cursor.pace.status == 0),
-        lambda cursor, store, active: _turn(plan, options, cursor, store, active),
-        *_beginning(plan, options, traced),
+        unfinished, turn, beginning._replace(pace=displaced(beginning.pace, plan.start.y, options)), empty
     )
     report = plan.report.then(Report(end.pace.status, end.record, frozen(end.position.t)))
     report, rows = select(plan.count > 0, report, report._replace(status=code(Status.SUCCESS))), jnp.arange(plan.rows)
@@ -205,6 +232,6 @@ def sweep(plan: Plan, options: Options, *, traced: bool = False) -> tuple[States
     last = Progress(jnp.zeros(()), plan.start.y, end.pace)
     return (
         ys,
-        Outcome(report, end.pace.accepted, end.pace.rejected),
+        Outcome(report, end.pace.accepted, end.pace.rejected + end.retries.steps, end.pace.sizes),
         store.log and Trace(store.log, end.turn, store.steps, last),
     )

@@ -10,15 +10,15 @@ from jaxtyping import Array
 from .._core.autodiff import implicit, linearised, through_jacobian
 from .._core.status import Report, Status, success
 from .._core.trees import float_positions, frozen, select
-from .._flows.control import tolerance
-from .._flows.field import Vector
+from .._flows.field import Field, Vector
 from .._flows.options import Options
+from .._flows.tolerance import tolerance
 from .._solvers import dense
 from .course import Course, dynamic_positions
 from .moments import Trains
 from .plan import Plan, Position
 from .schedule import Jumps, Schedule
-from .sweep import sweep
+from .sweep import Outcome, sweep
 
 # The period map leaves a conserved total as it is, so Newton's matrix gets this much of the identity.
 _DAMPING, _LEAST_DAMPING = 1e-6, 1e-10
@@ -40,7 +40,7 @@ class _Search(NamedTuple):
     report: Report
 
 
-def _period(like: Plan, cycle: _Cycle, y: Vector) -> tuple[Vector, Report]:
+def _period(like: Plan, cycle: _Cycle, y: Vector) -> tuple[Vector, Outcome]:
     """The state one interval later."""
     course, train, _, options = cycle
     t0 = train.time - train.interval
@@ -51,10 +51,10 @@ def _period(like: Plan, cycle: _Cycle, y: Vector) -> tuple[Vector, Report]:
     order = jnp.where(time[1] <= time[2], jnp.array([1, 2, 0]), jnp.array([2, 1, 0])).astype(jnp.int32)
     start = Position(t0, y, jnp.where(jnp.arange(len(y)) == train.state, train.running, 0.0))
     count, schedule = train.active.astype(jnp.int32), Schedule(time, jumps, None, order)
-    ys, outcome, _ = sweep(
-        Plan(course, schedule, start, count, jnp.asarray(False), success(), like.layout, like.sparsity, 1), options
-    )
-    return ys[0], outcome.report
+    static = like.layout, like.sparsity, like.structure
+    plan = Plan(course, schedule, start, count, jnp.asarray(False), success(), frozen(train.interval), *static, 1)
+    ys, outcome, _ = sweep(plan, options)
+    return ys[0], outcome
 
 
 def _search(like: Plan, cycle: _Cycle) -> tuple[Vector, Report]:
@@ -62,8 +62,8 @@ def _search(like: Plan, cycle: _Cycle) -> tuple[Vector, Report]:
 
     def iterate(now: _Search) -> _Search:
         y = now.y + now.step
-        later, slopes, report = linearised(lambda y: _period(like, cycle, y), y)
-        scale = tolerance(cycle.options, y, later)
+        later, slopes, outcome = linearised(lambda y: _period(like, cycle, y), y)
+        report, scale = outcome.report, tolerance(cycle.options, outcome.sizes, y, later)
         step = dense.solve((1 + _DAMPING) * jnp.eye(len(y)) - slopes.T, later - y)
         # An amount that stays positive must not be sent below zero, where the model may mean nothing.
         step = jnp.where((later > scale) & (y + step < 0), 0.1 * later - y, step)
@@ -94,7 +94,17 @@ def _periodic_state(like: Plan, cycle: _Cycle) -> tuple[Vector, Report]:
     return implicit(residual, root, cycle, dense.solve), report
 
 
-def periodic_states(like: Plan, trains: Trains, options: Options) -> tuple[Array, Report]:
+def _period_of_constant(field: Field, y: Vector, train: Trains) -> Array:
+    """Any length is a period of a constant input. Newton's method needs one in which the slowest state moves."""
+    field, y, t = frozen((field, y, train.time))
+    rates = jnp.abs(jnp.diag(jax.jacfwd(lambda y: field.velocity(t, y, flat=True))(y)))
+    slowest = jnp.min(jnp.where(rates > 0, rates, jnp.inf))
+    # A state that is all but conserved must not make the period too long for the others to be stepped through.
+    period = 1 / jnp.maximum(slowest, 1e-4 * jnp.max(rates))
+    return jnp.where(train.constant & (period > 0), period, train.interval)
+
+
+def periodic_states(like: Plan, trains: Trains, constant_infusions: bool, options: Options) -> tuple[Array, Report]:
     """The state at each train's record, before its dose, and the first failure."""
     layout, inner = (
         like.layout,
@@ -104,7 +114,10 @@ def periodic_states(like: Plan, trains: Trains, options: Options) -> tuple[Array
 
     def one(train: Trains) -> tuple[Vector, Report]:
         course = Course(like.course.at(train.record))
-        cycle = _Cycle(course, train, layout.flatten(course.model.initial(), "initial"), inner)
+        start = layout.flatten(course.model.initial(), "initial")
+        if constant_infusions:
+            train = train._replace(interval=_period_of_constant(Field(course.model, None, layout), start, train))
+        cycle = _Cycle(course, train, start, inner)
         if not options.reversible:
             return _periodic_state(shell, cycle)
         own, dynamic = len(jax.tree.leaves(course)), dynamic_positions(course)

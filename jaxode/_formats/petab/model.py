@@ -85,7 +85,7 @@ class PEtabModel(Population):
     values: Array
     _design: Design = eqx.field(static=True)
 
-    _solve_options: ClassVar[dict[str, Any]] = {"solver": "rodas5p", "rtol": 1e-7, "atol": 1e-12}
+    _solve_options: ClassVar[dict[str, Any]] = {"solver": "rodas5p"}
 
     def individual(self, eta: Mapping[str, Array], cov: Mapping[str, Array]) -> _Experiment:
         design, period, measurement = self._design, cov[PERIOD].astype(jnp.int32), cov[MEASUREMENT].astype(jnp.int32)

@@ -37,6 +37,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "xor": lambda *values: functools.reduce(operator.xor, (value != 0 for value in values)),
     "not": lambda value: value == 0,
     "trunc": jnp.trunc,
+    # For `smoothness.py` alone. Unlike `sin(pi * x)`, the second is exactly zero at an integer.
+    "round": jnp.round,
+    "sinpi": lambda x: (1 - 2 * (jnp.round(x) % 2)) * jnp.sin(jnp.pi * (x - jnp.round(x))),
     "factorial": lambda value: jnp.where(
         value % 1 == 0, jnp.round(jnp.exp(gammaln(value + 1))), jnp.exp(gammaln(value + 1))
     ),

@@ -16,26 +16,14 @@ from jaxtyping import Array
 
 from ..._core.linear_map import LinearMap
 from ..._core.trees import frozen
+from .coincidence import groups_of
 from .equations import Equations
-from .expressions import RELATIONS, TIME, ZERO, Expression, function, rewriting, symbol, total
+from .expressions import TIME, ZERO, symbol, total
 from .program import Program
+from .smoothness import SIGN, Signs, size_of
 
 _DELAYED_SLOTS, _SLOTS = 16, 3  # how often one event may be pending
 Constants = dict[str, Array]  # of each program
-
-
-class Signs:
-    """Rewrites comparisons to read signs, and collects the differences whose signs those are."""
-
-    def __init__(self, moving: set[str]) -> None:
-        self.differences: dict[tuple[Expression, ...], int] = {}
-        self._moving, self.rewrite = {*moving, TIME.value}, rewriting(self._rule)
-
-    def _rule(self, part: Expression) -> Expression:
-        if part.operation not in RELATIONS or self._moving.isdisjoint(part.symbols):
-            return part
-        number = self.differences.setdefault(part.arguments, len(self.differences))
-        return Expression(part.operation, symbol(f":sign:{number}"), ZERO)
 
 
 class Queue(NamedTuple):
@@ -51,7 +39,7 @@ class Discrete(NamedTuple):
     signs: Array
     offsets: Array  # what rounding left of each difference at its last root
     triggered: Array
-    horizon: Array  # executions up to this time are due
+    horizon: Array  # for each group of events, the time up to which its executions are due
     queue: Queue
 
 
@@ -61,7 +49,7 @@ class Logic:
         events, now = equations.description.events, equations.now
         triggers = [signs.rewrite(now(event.trigger)) for event in events]
         self.count, self.comparisons = len(events), len(signs.differences)
-        self.variables = [*equations.states, *(f":sign:{i}" for i in range(self.comparisons)), TIME.value]
+        self.variables = [*equations.states, *(f"{SIGN}{i}" for i in range(self.comparisons)), TIME.value]
         self.delayed = any(event.delay is not None for event in events)
         self._slots = _DELAYED_SLOTS if self.delayed else _SLOTS
         owners = [(number, name) for number, event in enumerate(events) for name in event.assignments]
@@ -70,12 +58,16 @@ class Logic:
             values = {name: symbol(f":value:{owners.index((number, name))}") for name in event.assignments}
             updates += [(number, *pair) for pair in equations.assigned(values, keep_concentrations=False).items()]
         sides = list(signs.differences)
-        self._depth = 1 + sum(
-            any(name.startswith(":sign:") for side in pair for name in side.symbols) for pair in sides
-        )
+        depths: list[int] = []  # of the comparisons within comparisons
+        for pair in sides:
+            inner = [int(name.removeprefix(SIGN)) for side in pair for name in side.symbols if name.startswith(SIGN)]
+            depths.append(1 + max((depths[number] for number in inner), default=0))
+        self._depth, groups = max(depths, default=1), groups_of(equations, triggers, sides)
+        labels, self._group = np.unique(groups.events, return_inverse=True)
+        self._members = self._group[None] == np.arange(len(labels))[:, None]
+        self.guard_groups = [*groups.comparisons, *(labels if self.delayed else [])]
         self._programs = {
-            "differences": [a - b for a, b in sides]
-            + [total(function("abs", side) for side in pair) for pair in sides],
+            "differences": [a - b for a, b in sides] + [total(map(size_of, pair)) for pair in sides],
             "triggers": triggers,
             "times": [TIME + now(event.delay or ZERO) for event in events],
             "priorities": [now(event.priority or ZERO) for event in events],
@@ -89,7 +81,7 @@ class Logic:
         self._targets, self._events = LinearMap.of(rows, len(updates)), events
         sizes = [len(equations.states), self.comparisons, self.comparisons, self.count]
         self._sizes = sizes + (
-            [1, *(self._slots * n for n in (self.count, self.count, len(owners)))] if self.delayed else []
+            [len(labels), *(self._slots * n for n in (self.count, self.count, len(owners)))] if self.delayed else []
         )
         self.size = sum(self._sizes)
 
@@ -97,10 +89,10 @@ class Logic:
         y, signs, offsets, triggered, *rest = jnp.split(vector, np.cumsum(self._sizes)[:-1])
         widths = self.count, self.count, len(self._owner)
         if not self.delayed:
-            rest = [jnp.zeros(1), *(jnp.zeros(self._slots * width) for width in widths)]
+            rest = [jnp.zeros(len(self._members)), *(jnp.zeros(self._slots * width) for width in widths)]
         taken, time, values = (part.reshape(self._slots, width) for part, width in zip(rest[1:], widths, strict=True))
         return Discrete(
-            y, jnp.round(signs), frozen(offsets), triggered > 0.5, frozen(rest[0][0]), Queue(taken > 0.5, time, values)
+            y, jnp.round(signs), frozen(offsets), triggered > 0.5, frozen(rest[0]), Queue(taken > 0.5, time, values)
         )
 
     def closed(self, state: Discrete) -> Array:
@@ -126,41 +118,57 @@ class Logic:
         return jnp.split(self._evaluate("differences", constants, self.arguments(t, state)), 2)
 
     def guards(self, constants: Constants, t: Array, vector: Array) -> Array:
-        """One for each comparison, then one for the queue. Each is positive until something must happen."""
+        """One for each comparison, then one for each group of events. Each is positive until something must happen."""
         state = self.opened(vector)
         difference, size = self._differences(constants, t, state)
-        away = difference - state.offsets
-        guards = jnp.where(state.signs == 0, 1e-11 * frozen(size) + 1e-20 - jnp.abs(away), state.signs * away)
+        away, band = difference - state.offsets, 1e-11 * frozen(size) + float(jnp.finfo(size.dtype).tiny) ** 0.5
+        guards = jnp.where(state.signs == 0, band - jnp.abs(away), state.signs * away)
         guards = jnp.where(jnp.isfinite(guards), guards, 1.0)
         if not self.delayed:
             return guards
-        soonest = state.queue.time.ravel()[jnp.argmin(jnp.where(state.queue.taken, state.queue.time, jnp.inf))]
-        return jnp.append(guards, jnp.where(jnp.any(state.queue.taken), soonest - t, 1.0))
+        pending, soonest = self._soonest(state.queue)
+        return jnp.append(guards, jnp.where(pending, soonest - t, 1.0))
+
+    def _soonest(self, queue: Queue) -> tuple[Array, Array]:
+        """For each group of events, whether an execution is pending, and the time of the first."""
+        taken = (queue.taken[None] & self._members[:, None]).reshape(len(self._members), -1)
+        first = jnp.argmin(jnp.where(taken, queue.time.reshape(1, -1), jnp.inf), axis=1)
+        return jnp.any(taken, axis=1), queue.time.ravel()[first]
 
     def after_roots(self, constants: Constants, t: Array, vector: Array, fired: Array) -> Array:
         """The state once the guards that `fired` are answered."""
         state, changed = self.opened(vector), fired[: self.comparisons]
-        difference, size = frozen(self._differences(constants, t, state))
-        # A difference that passes zero by a jump, as one with `floor` does, never touches it.
-        touches = (state.signs != 0) & (jnp.abs(difference) <= 1e-3 * size + 1e-6)
+        difference = frozen(self._differences(constants, t, state)[0])
+        touches = state.signs != 0
         signs = jnp.where(touches, 0.0, jnp.sign(difference - state.offsets))
         offsets = jnp.where(changed & touches, difference, state.offsets)
-        soonest = jnp.min(jnp.where(state.queue.taken, state.queue.time, jnp.inf), initial=jnp.inf)
-        horizon = jnp.where(fired[-1] & self.delayed, frozen(soonest), state.horizon)
-        moved = state._replace(signs=jnp.where(changed, signs, state.signs), offsets=offsets, horizon=horizon)
-        return self.closed(self._compared(constants, t, moved, difference))
+        state = state._replace(signs=jnp.where(changed, signs, state.signs), offsets=offsets)
+        if self.delayed:
+            soonest = frozen(self._soonest(state.queue)[1])
+            state = state._replace(horizon=jnp.where(fired[self.comparisons :], soonest, state.horizon))
+        # A difference that jumps to zero here, as `time % 12` does, misses it by the error of the root.
+        return self.closed(self._compared(constants, t, state, difference, landing=1e-6))
 
-    def _compared(self, constants: Constants, t: Array, state: Discrete, before: Any) -> Discrete:
-        """With fresh signs for the differences that are not what they were `before`."""
+    def _compared(self, constants: Constants, t: Array, state: Discrete, before: Any, landing: float = 0.0) -> Discrete:
+        """With fresh signs for the differences that are not what they were `before`.
+
+        One that has fallen to the fraction `landing` of that, or to its own rounding error, is zero.
+        """
         for _ in range(self._depth):
-            difference = frozen(self._differences(constants, t, state)[0])
+            difference, size = frozen(self._differences(constants, t, state))
             kept = jnp.abs(difference - before) <= 1e-9 * jnp.abs(before)
+            limit = jnp.fmax(landing * jnp.abs(before), 4 * jnp.finfo(size.dtype).eps * size)
+            zero = (jnp.abs(difference) <= limit) & jnp.isfinite(limit)
             state = state._replace(
-                signs=jnp.where(kept, state.signs, jnp.sign(jnp.nan_to_num(difference))),
-                offsets=jnp.where(kept, state.offsets, 0.0),
+                signs=jnp.where(kept, state.signs, jnp.where(zero, 0.0, jnp.sign(jnp.nan_to_num(difference)))),
+                offsets=jnp.where(kept, state.offsets, jnp.where(zero, difference, 0.0)),
             )
             before = difference
         return state
+
+    def released(self, constants: Constants, t: Array, vector: Array) -> Array:
+        """With the signs that the comparisons have here, in place of those that are held."""
+        return self.closed(self._compared(constants, t, self.opened(vector), jnp.nan))
 
     def _queued(self, constants: Constants, t: Array, state: Discrete) -> Discrete:
         """Queue the events whose triggers have become true, and drop those that do not outlast theirs."""
@@ -174,10 +182,12 @@ class Logic:
             new[:, self._owner], self._evaluate("values", constants, arguments, rising[self._owner])[None], queue.values
         )
         y = jnp.where(jnp.any(new & taken), jnp.nan, state.y)  # a queue has overflowed
-        return state._replace(y=y, triggered=true, queue=Queue(taken | new, time, values))
+        begun = jnp.any(self._members & rising[None], axis=1)
+        horizon = jnp.where(begun, jnp.maximum(state.horizon, frozen(t)), state.horizon)
+        return state._replace(y=y, triggered=true, horizon=horizon, queue=Queue(taken | new, time, values))
 
     def _due(self, t: Array, state: Discrete) -> Array:
-        limit = jnp.maximum(frozen(t), state.horizon)
+        limit = state.horizon[self._group][None] if self.delayed else frozen(t)
         return state.queue.taken & (state.queue.time <= limit + 1e-12 * jnp.abs(limit))
 
     def _executed(self, constants: Constants, t: Array, state: Discrete) -> Discrete:
@@ -197,13 +207,16 @@ class Logic:
             constants, t, self._compared(constants, t, after, frozen(self._differences(constants, t, state)[0]))
         )
 
-    def settled(self, constants: Constants, t: Array, vector: Array, earlier: Array, fresh: Array) -> Array:
+    def settled(
+        self, constants: Constants, t: Array, vector: Array, earlier: Array, fresh: Array, arrived: Array
+    ) -> Array:
         """Execute all that is due. `earlier` is the state before the jump, and with `fresh` no sign is trusted."""
         before = jnp.where(fresh, jnp.nan, frozen(self._differences(constants, t, self.opened(earlier))[0]))
         state = self._compared(constants, t, self.opened(vector), before)
         if not self.count:
             return self.closed(state)
-        state = self._queued(constants, t, state._replace(horizon=jnp.where(fresh, frozen(t), state.horizon)))
+        horizon = jnp.where(fresh, frozen(t), jnp.where(arrived, jnp.maximum(state.horizon, frozen(t)), state.horizon))
+        state = self._queued(constants, t, state._replace(horizon=horizon))
 
         def execute(state: Discrete, _: None) -> tuple[Discrete, None]:
             return lax.cond(

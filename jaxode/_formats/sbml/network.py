@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._core.smoothness import Argument
 from ..._core.trees import frozen
 from ..._flows.field import probe_direction
 from ..._model.model import Guarded
 from ..._solvers.sparse import Sparsity
 from .equations import Equations
 from .expressions import NAN, TIME, ZERO, Expression
-from .logic import Constants, Logic, Signs
+from .logic import Constants, Logic
 from .program import Program
 from .rates import Rates
+from .smoothness import Signs, Smoothness
 
 
 class Network:
@@ -30,6 +32,7 @@ class Network:
         moving = {state for state, derivative in zip(states, derivatives, strict=True) if derivative is not ZERO}
         signs = Signs(moving)
         derivatives = [signs.rewrite(derivative) for derivative in derivatives]
+        self.smoothness = Smoothness(derivatives, signs, moving)
         self.logic = Logic(equations, signs, inputs) if signs.differences or equations.description.events else None
         self.reads_states = any(side.symbols & moving for pair in signs.differences for side in pair)
         self.size = max(self.logic.size if self.logic else len(states), 1)
@@ -41,6 +44,7 @@ class Network:
         derivatives += [ZERO] * (self.size - len(states))
         self.rates = Rates(derivatives, states, self.variables[len(states) :], inputs)
         self.start = Program(initial, inputs)
+        self.watched = self.program([each for group in self.smoothness.arguments.values() for each in group])
         self.mass = np.ones(self.size) if equations.algebraic else None
         if self.mass is not None:
             self.mass[[states.index(name) for name in equations.algebraic]] = 0
@@ -64,6 +68,7 @@ class Setting(NamedTuple):
     inputs: Array
     rates: tuple[Array, Array]
     logic: Constants
+    watched: Array
 
 
 def settings_of(network: Network, inputs_of: Callable[[Array], Array], parameters: Array) -> tuple[Setting, Setting]:
@@ -71,8 +76,9 @@ def settings_of(network: Network, inputs_of: Callable[[Array], Array], parameter
 
     def setting(parameters: Array) -> Setting:
         inputs = inputs_of(parameters)
+        logic = network.logic.constants(inputs) if network.logic else {}
         return Setting(
-            inputs, network.rates.constants(inputs), network.logic.constants(inputs) if network.logic else {}
+            inputs, network.rates.constants(inputs), logic, frozen(network.watched.constants(frozen(inputs)))
         )
 
     change = jax.jvp(setting, (frozen(parameters),), (probe_direction(frozen(parameters)),))[1]
@@ -97,19 +103,49 @@ class Running(Guarded):
         y, logic = self.network.start(self.inputs), self.network.logic
         return logic.initial(y) if logic and logic.size else jnp.pad(y, (0, self.network.size - len(y)))
 
-    def rhs(self, t: Array, y: Array) -> Array:
+    def _rates(self, t: Array, y: Array) -> Array:
         return self.network.rates(*self.network.states_and_clocks(t, y), self.setting.rates)
 
+    def _within_domain(self, t: Array, y: Array) -> Array:
+        """With the held signs released where they give no number, as `sqrt(max(c, 0))` does just past zero."""
+        network = self.network
+        if network.logic is None or not network.smoothness.restricted:
+            return y
+        model, now, state = frozen((self, t, y))
+        signs = np.isin(np.arange(len(y)), np.arange(len(network.equations.states), len(network.variables) - 1))
+        lost = ~jnp.all(jnp.isfinite(model._rates(now, state)))
+        return jnp.where(lost & signs, network.logic.released(model.setting.logic, now, state), y)
+
+    def rhs(self, t: Array, y: Array) -> Array:
+        return self._rates(t, self._within_domain(t, y))
+
     def jacobian(self, t: Array, y: Array, sparsity: Sparsity) -> Array:
-        return self.network.rates.jacobian(*self.network.states_and_clocks(t, y), self.setting.rates, sparsity)
+        return self.network.rates.jacobian(
+            *self.network.states_and_clocks(t, self._within_domain(t, y)), self.setting.rates, sparsity
+        )
 
     def mass(self) -> Any:
         return self.network.mass
 
     @property
     def guard_count(self) -> int:
-        logic = self.network.logic
-        return logic.comparisons + logic.delayed if logic else 0
+        return len(self.guard_groups)
+
+    @property
+    def guard_groups(self) -> Sequence[int]:
+        return self.network.logic.guard_groups if self.network.logic else ()
+
+    @property
+    def pulses(self) -> bool:
+        return self.network.smoothness.pulses
+
+    def arguments(self, t: Array, y: Array) -> list[Argument]:
+        network, groups = self.network, self.network.smoothness.arguments
+        if not groups:
+            return []
+        values = network.watched(network.arguments(t, y), self.setting.watched)
+        parts = jnp.split(values, np.cumsum([len(group) for group in groups.values()])[:-1])
+        return [Argument(*key, part) for key, part in zip(groups, parts, strict=True)]
 
     @property
     def guards_read_states(self) -> bool:
@@ -125,4 +161,4 @@ class Running(Guarded):
 
     def settled(self, t: Array, y: Array, earlier: Array, fresh: Array, arrived: Array) -> Array:
         logic = self.network.logic
-        return y if logic is None else logic.settled(self.setting.logic, t, y, earlier, fresh)
+        return y if logic is None else logic.settled(self.setting.logic, t, y, earlier, fresh, arrived)

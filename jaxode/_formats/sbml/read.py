@@ -39,7 +39,7 @@ class SBMLModel(Model):
     _network: Network = eqx.field(static=True)
     _outputs: Program = eqx.field(static=True)
 
-    _solve_options: ClassVar[dict[str, Any]] = {"rtol": 1e-8, "atol": 1e-14, "max_firings": 10_000}
+    _solve_options: ClassVar[dict[str, Any]] = {"rtol": 1e-8, "max_firings": 10_000}
 
     @property
     def states(self) -> tuple[str, ...]:

@@ -1,0 +1,309 @@
+"""Where a function of the time and the state is not smooth, and where it varies fast, read from its jaxpr.
+
+`analysed` runs the function once more, and notes of each value how it depends on the time and the state. That gives
+
+- the *switches*: piecewise operations on such values, which are evaluated in given modes (see `piecewise.py`);
+- the *arguments* of its nonlinear functions, which no step may change by too much (see `_flows/resolution.py`);
+- whether it may hold a *pulse*: a passing feature in time that neither of those would reveal.
+
+An operation that is not known here is taken to be smooth, and able to make a pulse.
+"""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from .hints import users_code
+from .jaxprs import bind, called, interpret, within
+from .piecewise import JUMPS, KINKS, UNLOCATED, Pieces, name_of
+from .trees import frozen, is_traced
+
+# What keeps an affine function of the time and the state affine.
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "select_n", "convert_element_type", "copy", "copy_p"),
+    *("broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "tile", "pad", "concatenate"),
+    *("slice", "split", "stack", "unstack", "gather", "dynamic_slice", "dynamic_update_slice", "scatter"),
+    *("scatter-add", "jaxode_linear_map", "stop_gradient"),
+}
+_PRODUCTS = ("mul", "dot_general")
+
+# The kind of each nonlinear function. A denominator is of the kind "power".
+KINDS = {
+    **dict.fromkeys(("sin", "cos", "tan"), "periodic"),
+    **dict.fromkeys(("exp", "exp2", "expm1", "sinh", "cosh"), "exponential"),
+    **dict.fromkeys(("tanh", "logistic", "erf", "erfc", "atan", "asinh"), "sigmoid"),
+    **dict.fromkeys(("log", "rsqrt", "sqrt", "cbrt", "pow"), "power"),
+}
+
+# Larger arrays that depend on the state are the layers of a network or the cells of a grid. One element of those has
+# no parameter of its own to hide behind, and watching them all would cost as much as the step.
+_MOST_WATCHED = 16
+
+# What gives NaN outside its domain, which a held mode may leave.
+_RESTRICTED = ("pow", "sqrt", "rsqrt", "log", "log1p", "asin", "acos", "acosh", "atanh", "lgamma")
+
+
+class Modes(NamedTuple):
+    """The modes in which to evaluate. With `flip` and `before`, each is first brought up to date.
+
+    A mode that is to `flip` has come to its boundary. Any other changes only if its condition is negative and is not
+    what it was `before`, that is, if a jump has carried it across. A mode that is NaN is still to be found.
+    """
+
+    value: Float[Array, " switches"]
+    flip: Bool[Array, " switches"] | None = None
+    before: Float[Array, " switches"] | None = None
+
+
+class Argument(eqx.Module):
+    kind: str = eqx.field(static=True)  # of the function
+    of_state: bool = eqx.field(static=True)
+    value: Float[Array, " elements"]
+
+
+def by_kind(arguments: Sequence[Argument]) -> list[Argument]:
+    """Joined into one vector for each kind, so that a program does not grow with their number."""
+    groups: dict[tuple[str, bool], list[Array]] = {}
+    for argument in arguments:
+        groups.setdefault((argument.kind, argument.of_state), []).append(argument.value)
+    return [Argument(*key, jnp.concatenate(values)) for key, values in groups.items()]
+
+
+@dataclasses.dataclass
+class Findings:
+    """What `analysed` has found so far."""
+
+    modes: list[Array] = dataclasses.field(default_factory=list)
+    conditions: list[Array] = dataclasses.field(default_factory=list)
+    arguments: list[Argument] = dataclasses.field(default_factory=list)
+    switches_on_state: bool = False
+    pulses: bool = False
+    restricted: bool = False
+    unlocated: set[str] = dataclasses.field(default_factory=set)
+
+    @property
+    def count(self) -> int:
+        return sum(len(part) for part in self.modes)
+
+
+class _Value(NamedTuple):
+    array: Any
+    time: bool = False  # whether it changes with the time while the modes are held
+    state: bool = False
+    curved: bool = False  # whether it is more than affine in the two
+    is_clock: bool = False  # whether it is the time itself
+
+    @property
+    def moves(self) -> bool:
+        return self.time or self.state
+
+
+def unchanged(now: Array, before: Array) -> Array:
+    """Whether conditions are what they were before a jump. Evaluating one again may round differently."""
+    return jnp.abs(now - before) <= 1e-3 * jnp.abs(before)
+
+
+def _is_real(value: _Value) -> bool:
+    return jnp.issubdtype(jnp.result_type(value.array), jnp.floating)
+
+
+def _combined(arrays: Sequence[Any], inputs: Sequence[_Value], curved: bool) -> list[_Value]:
+    time, state = any(value.time for value in inputs), any(value.state for value in inputs)
+    return [_Value(array, time, state, curved or any(value.curved for value in inputs)) for array in arrays]
+
+
+def _joined(parts: list[Array]) -> Array:
+    return jnp.concatenate(parts) if parts else jnp.zeros(0)
+
+
+@dataclasses.dataclass
+class _Pass:
+    """One evaluation of a jaxpr."""
+
+    given: Modes | None  # None for the modes that the operations themselves would take
+    released: Array | None  # if true, likewise
+    rules: dict[str, Any]
+    declared: Sequence[Any]
+    found: Findings
+
+    def run(self, closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
+        return interpret(closed, inputs, self._apply, _Value)
+
+    def _next_modes(self, shape: tuple[int, ...]) -> Modes | None:
+        start = self.found.count
+        return jax.tree.map(lambda x: x[start : start + int(np.prod(shape))].reshape(shape), self.given)
+
+    def _choose(self, pieces: Pieces) -> Array:
+        mode, given = pieces.actual, self._next_modes(pieces.actual.shape)
+        if given is not None:
+            mode = given.value
+            if given.flip is not None and given.before is not None:
+                now = pieces.condition(mode)
+                stale = jnp.isnan(mode) | ~((now >= 0) | unchanged(now, given.before))
+                mode = jnp.where(given.flip, pieces.following(mode), jnp.where(stale, pieces.actual, mode))
+            if self.released is not None:
+                mode = jnp.where(self.released, pieces.actual, mode)
+        mode = frozen(mode)
+        condition = pieces.condition(mode)
+        self.found.modes.append(mode.ravel())
+        self.found.conditions.append(jnp.where(jnp.isfinite(condition), condition, 1.0).ravel())
+        return mode
+
+    def _is_declared(self, name: str, inputs: list[_Value]) -> bool:
+        """Whether this compares the time with that of a `Switch`, at which the solver stops anyway."""
+        if name not in ("lt", "le", "gt", "ge") or not any(value.is_clock for value in inputs):
+            return False
+        other = inputs[inputs[0].is_clock].array
+        if is_traced(other):
+            return any(other is time for time in self.declared)
+        return any(not is_traced(time) and np.isin(other, time).all() for time in self.declared)
+
+    def _switch(self, name: str, equation: Any, inputs: list[_Value]) -> _Value:
+        if name in ("max", "min") and not inputs[0].moves:
+            inputs = inputs[::-1]  # a tie goes to the first, and `maximum(0, c)` is meant to follow `c` from zero
+        result = self.rules[name](equation, [jnp.asarray(value.array) for value in inputs], self._choose)
+        result = result.astype(equation.outvars[0].aval.dtype)
+        self.found.switches_on_state |= any(value.state for value in inputs)
+        self.found.pulses |= any(value.time and value.curved for value in inputs)
+        if name in KINKS or name in ("rem", "remainder"):
+            return _combined([result], inputs, curved=False)[0]
+        return _Value(result)
+
+    def _note_argument(self, name: str, equation: Any, inputs: list[_Value]) -> None:
+        kind, argument = KINDS.get(name), inputs[0]
+        if name == "div" or (name == "integer_pow" and equation.params["y"] < 0):
+            kind, argument = "power", inputs[-1]
+        elif name == "pow" and not argument.moves:
+            kind, argument = "exponential", inputs[1]._replace(array=inputs[1].array * jnp.log(argument.array))
+        elif name == "log1p":
+            kind, argument = "power", argument._replace(array=1 + argument.array)
+        # An affine argument cannot come and go between the two ends of a step.
+        monotone = kind not in (None, "power") and not argument.curved
+        self.found.pulses |= (argument.time and not monotone) or (kind == "exponential" and argument.curved)
+        self.found.pulses |= kind is None and any(value.time for value in inputs)
+        watched = np.size(argument.array) <= _MOST_WATCHED or not argument.state
+        if kind is not None and argument.moves and _is_real(argument) and watched:
+            self.found.arguments.append(Argument(kind, argument.state, jnp.ravel(argument.array).astype(float)))
+
+    def _apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
+        name, arrays = name_of(equation), [value.array for value in inputs]
+        moving = [value for value in inputs if value.moves]
+        if not moving or self._is_declared(name, inputs):
+            if name == "convert_element_type" and any(arrays[0] is time for time in self.declared):
+                self.declared = [*self.declared, *bind(equation, *arrays)]
+                return [_Value(self.declared[-1])]
+            return [_Value(array) for array in bind(equation, *arrays)]
+        if name in self.rules and all(map(_is_real, moving)):
+            return [self._switch(name, equation, inputs)]
+        if (inner := called(equation)) is not None:
+            return self.run(inner, inputs)
+        if name in ("eq", "ne", "is_finite"):  # these hold at single instants or throughout
+            return [_Value(array) for array in bind(equation, *arrays)]
+        if name in _LINEAR or name in _PRODUCTS or (name == "div" and not inputs[1].moves):
+            results = _combined(bind(equation, *arrays), inputs, curved=name in _PRODUCTS and len(moving) > 1)
+            return [results[0]._replace(is_clock=inputs[0].is_clock)] if name == "convert_element_type" else results
+        self._note_argument(name, equation, inputs)
+        operations = {name_of(each) for each in within(equation)}
+        self.found.restricted |= not operations.isdisjoint(_RESTRICTED)
+        if name in ("cond", "scan") and not operations.isdisjoint([*self.rules, *UNLOCATED]):
+            return _combined((self._cond if name == "cond" else self._scan)(equation, inputs), inputs, curved=True)
+        if name in UNLOCATED or (name == "while" and self._hides_switches(equation, inputs)):
+            self.found.unlocated.add(name)
+        return _combined(bind(equation, *arrays), inputs, curved=True)
+
+    def _nested(self, closed: Any, inputs: Sequence[_Value], given: Modes | None) -> tuple[list[Any], Array, Array]:
+        """The results of a branch or of a loop's body, with its modes and conditions."""
+        inner = dataclasses.replace(self, given=given, found=Findings())
+        results = inner.run(closed, inputs)
+        self.found.switches_on_state |= inner.found.switches_on_state
+        self.found.unlocated |= inner.found.unlocated
+        return [value.array for value in results], _joined(inner.found.modes), _joined(inner.found.conditions)
+
+    def _count(self, closed: Any, inputs: Sequence[_Value]) -> int:
+        def modes(*arrays: Any) -> Array:
+            values = [value._replace(array=array) for value, array in zip(inputs, arrays, strict=True)]
+            return self._nested(closed, values, None)[1]
+
+        return len(jax.eval_shape(modes, *(jax.ShapeDtypeStruct(each.shape, each.dtype) for each in closed.in_avals)))
+
+    def _hides_switches(self, equation: Any, inputs: list[_Value]) -> bool:
+        """Whether the body of a `while` loop has any. Its test for convergence does not count."""
+        body = equation.params["body_jaxpr"]
+        return self._count(body, _combined([None] * len(body.in_avals), inputs, curved=True)) > 0
+
+    def _cond(self, equation: Any, inputs: list[_Value]) -> list[Any]:
+        """Each branch has its own modes. Those of a branch that is not taken are NaN, and never reach a boundary."""
+        branches, (index, *operands) = equation.params["branches"], inputs
+        ends = np.cumsum([0, *(self._count(branch, operands) for branch in branches)])
+        given = self._next_modes((int(ends[-1]),))
+
+        def taken(number: int) -> tuple[list[Any], Array, Array]:
+            start, end = ends[number : number + 2]
+            own = jax.tree.map(lambda x: x[start:end], given)
+            results, modes, conditions = self._nested(branches[number], operands, own)
+            around = start, ends[-1] - end
+            return (
+                results,
+                jnp.pad(modes, around, constant_values=jnp.nan),
+                jnp.pad(conditions, around, constant_values=1.0),
+            )
+
+        results, modes, conditions = lax.switch(index.array, [lambda n=n: taken(n) for n in range(len(branches))])
+        self.found.modes.append(modes)
+        self.found.conditions.append(conditions)
+        return results
+
+    def _scan(self, equation: Any, inputs: list[_Value]) -> list[Any]:
+        """Each turn has its own modes. What is scanned over, or stacked, has one axis more than the body sees."""
+        body, length = equation.params["jaxpr"], equation.params["length"]
+        unscanned = sum(np.ndim(value.array) == aval.ndim for value, aval in zip(inputs, body.in_avals, strict=True))
+        carried = sum(out.aval.ndim == aval.ndim for out, aval in zip(equation.outvars, body.out_avals, strict=True))
+        first = unscanned - carried
+        carries = _combined([value.array for value in inputs[first:unscanned]], inputs, curved=True)
+        inputs = [
+            *inputs[:first],
+            *(value if _is_real(value) else _Value(value.array) for value in carries),
+            *inputs[unscanned:],
+        ]
+
+        def turn(carry: list[Any], row: tuple[list[Any], Modes | None]) -> tuple[list[Any], Any]:
+            arrays = [*(value.array for value in inputs[:first]), *carry, *row[0]]
+            values = [value._replace(array=array) for value, array in zip(inputs, arrays, strict=True)]
+            results, modes, conditions = self._nested(body, values, row[1])
+            return results[:carried], (results[carried:], modes, conditions)
+
+        rows = [value.array for value in inputs[unscanned:]], self._next_modes((length, self._count(body, inputs)))
+        start, reverse = [value.array for value in carries], equation.params["reverse"]
+        carry, (stacked, modes, conditions) = lax.scan(turn, start, rows, length, reverse)
+        self.found.modes.append(modes.ravel())
+        self.found.conditions.append(conditions.ravel())
+        return [*carry, *stacked]
+
+
+def analysed(
+    function: Callable[[Array, Any], Array],
+    t: Array,
+    state: Any,
+    found: Findings,
+    modes: Modes | None = None,
+    *,
+    released: Array | None = None,
+    kinks: bool = True,
+    declared: Sequence[Any] = (),
+) -> Array:
+    """`function(t, state)` in the given `modes`, of which it takes those that follow the ones `found` so far.
+
+    It adds what it finds to `found`. Without `kinks`, only operations that jump are switches. A comparison of the time
+    with a `declared` one is no switch. Where `released` is true, the modes are ignored.
+    """
+    with users_code():
+        closed = jax.make_jaxpr(function)(t, state)
+    inputs = [_Value(t, time=True, is_clock=True), *(_Value(leaf, state=True) for leaf in jax.tree.leaves(state))]
+    return _Pass(modes, released, JUMPS | KINKS if kinks else JUMPS, declared, found).run(closed, inputs)[0].array

@@ -1,0 +1,104 @@
+"""What happens at a root: its time gets its derivatives, and the effects apply.
+
+With the condition `g` as the independent variable (M. Henon, On the numerical computation of Poincare maps, Physica D
+5, 412 (1982)), the time and the state follow
+
+    d(t, y)/dg = (1, v) / (dg/dt + dg/dy . v),   v = rhs(t, y),
+
+and the root is a known distance away. That distance is zero, so one classical Runge-Kutta step over it has exact
+derivatives up to the fourth.
+
+In a stiff model with the fastest rate K, `rhs` multiplies the error of `y` by K, and each further derivative does so
+again. There `v = rhs(t, y) + p'(t) - rhs(t, p(t))`, where `p` is the interpolant of one step of the stiff solver from
+the root. The path then is `p`, whose derivatives that error does not reach.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool
+
+from .._core.trees import frozen, shielded
+from .._model.model import Guarded, triggers_of
+from .._solvers.rosenbrock import Rodas5P
+from .field import Field, Leg, Vector, fastest_rate
+from .options import Options
+from .roots import conditions
+from .terms import LegTerm, take_step
+
+Velocity = Callable[[Array, Vector], Vector]  # of the time since the root, and the state
+
+
+class Root(NamedTuple):
+    """How a leg ended early. Nothing has fired if it did not."""
+
+    fired: Bool[Array, " conditions"]
+    timing: Bool[Array, " conditions"]  # the one that determines the time; none if the last root's time holds
+    step: Array  # one that the solver could take from here
+    scale: Vector  # a positive magnitude for each state
+
+
+def _velocity_near(leg: Leg, t: Array, y: Vector, root: Root, options: Options) -> Velocity:
+    def plain(elapsed: Array, y: Vector, flat: bool = False) -> Vector:
+        return leg.field.velocity(leg.seen(t + elapsed), y, flat=flat)
+
+    explicit = all(getattr(solver, "method", None) for solver in options.solvers)
+    if explicit or not leg.field.structure.roots_read_states:
+        return plain
+    constant, at = frozen((leg, t))
+    rate = fastest_rate(lambda y: constant.field.velocity(constant.seen(at), y, flat=True), frozen(y), root.scale)
+    # Below this, `rhs` magnifies the error less than differentiating the interpolant does.
+    stiff = jnp.any(root.timing) & (rate * root.step > 3)
+    solver, ahead = Rodas5P(interpolates=True), dataclasses.replace(leg, t0=t, t1=t + jnp.where(stiff, root.step, 0.0))
+    step, length = take_step(solver, LegTerm.of(ahead, solver), 0.0, 1.0, y), jnp.where(stiff, root.step, 1.0)
+    # The step cannot follow a state in a fast transient, and there `rhs` is large beside its error anyway.
+    followed = stiff & frozen(jnp.abs(step.error) <= 100 * options.relative * (root.scale + jnp.abs(step.y)))
+
+    def corrected(elapsed: Array, y: Vector) -> Vector:
+        path, slope = jax.jvp(lambda elapsed: step.interpolant.evaluate(elapsed / length), (elapsed,), (jnp.ones(()),))
+        here, on_path = jax.vmap(plain, (None, 0))(elapsed, jnp.stack([y, path]))
+        return jnp.where(followed, here - on_path + slope, here)
+
+    return corrected
+
+
+def at_root(leg: Leg, t: Array, y: Vector, root: Root, options: Options) -> tuple[Array, Vector]:
+    """The same time and state, with the derivatives that they have by being at the root."""
+    timed = jnp.any(root.timing)
+    leg, moving_t, moving_y = shielded(timed, (leg, t, y))
+    velocity_at = _velocity_near(leg, moving_t, moving_y, root, options)
+
+    def condition(elapsed: Array, y: Vector) -> Array:
+        return jnp.sum(jnp.where(root.timing, conditions(leg.field, leg.seen(moving_t + elapsed), y), 0.0))
+
+    value = condition(jnp.zeros(()), moving_y)
+    distance = frozen(value) - value
+
+    def stage(previous: Array, weights: Array) -> tuple[Array, Array]:
+        elapsed, state = weights[0] * previous[-1], moving_y + weights[0] * previous[:-1]
+        velocity = jnp.where(timed, velocity_at(elapsed, state), 0.0)
+        speed = jax.jvp(condition, (elapsed, state), (jnp.ones(()), velocity))[1]
+        # A condition that leaves zero from rest does so when the leg begins, whatever the parameters.
+        move = jnp.append(velocity, 1.0) * jnp.where(speed == 0, 0.0, distance) / jnp.where(speed == 0, 1.0, speed)
+        return move, weights[1] * move
+
+    tableau = jnp.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
+    move = jnp.where(timed, jnp.sum(lax.scan(stage, jnp.zeros(len(y) + 1), tableau)[1], axis=0), 0.0)
+    return t + move[-1], y + move[:-1]
+
+
+def effects(field: Field, t: Array, y: Vector, fired: Array) -> Vector:
+    """Apply the effects of the triggers that fired, in the order given."""
+    if isinstance(field.model, Guarded):
+        return field.model.after_roots(t, y, fired)
+    for number in range(len(triggers_of(field.model))):
+        model, now, vector = shielded(fired[number], (field.model, t, y))
+        state = field.layout.unflatten(vector)
+        changed = triggers_of(model)[number].effect(now, field.layout.unflatten(vector))
+        changed = {**state, **changed} if isinstance(state, Mapping) and isinstance(changed, Mapping) else changed
+        y = jnp.where(fired[number], field.layout.flatten(changed, "effect"), y)
+    return y

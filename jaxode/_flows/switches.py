@@ -1,0 +1,151 @@
+"""A model's own functions at one point, with the switches in them held in given modes.
+
+The switches of `rhs` come first, and then those of the triggers' conditions. `_core/smoothness.py` finds them.
+"""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .._core.guards import guarded
+from .._core.smoothness import Argument, Findings, Modes, analysed, by_kind
+from .._core.trees import frozen
+from .._model.events import Switch
+from .._model.layout import Layout
+from .._model.model import Guarded, as_events, triggers_of
+from .._model.parameters import require_real
+
+Vector = Float[Array, " n"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Structure:
+    """What the model's code shows. A program is compiled for this alone, so that it pays for nothing else."""
+
+    in_rhs: int = 0  # how many switches
+    in_triggers: int = 0
+    roots_read_states: bool = False  # whether any trigger, guard or switch depends on the state
+    arguments: tuple[tuple[str, bool], ...] = ()  # the kind of each group, and whether it depends on the state
+    pulses: bool = False
+    restricted: bool = False  # whether a held mode may lead `rhs` out of its domain
+    trusts_switch_times: bool = True  # whether the times of its `Switch` events hold for the whole solve
+
+    @property
+    def switches(self) -> int:
+        return self.in_rhs + self.in_triggers
+
+
+class Point(eqx.Module):
+    model: Any
+    layout: Layout = eqx.field(static=True)
+    structure: Structure = eqx.field(static=True)
+    t: Array
+    y: Vector
+    pasts: list[Vector] | None
+
+    def rhs(self, t: Array, states: tuple[Vector, list[Vector] | None]) -> Vector:
+        y, pasts = states
+        delayed = [] if pasts is None else [tuple(map(self.layout.unflatten, pasts))]
+        return self.layout.flatten(self.model.rhs(t, self.layout.unflatten(y), *delayed), "rhs")
+
+    def triggers(self, t: Array, y: Vector) -> Array:
+        values = [trigger.condition(t, self.layout.unflatten(y)) for trigger in triggers_of(self.model)]
+        require_real(values, "A trigger's condition returned")
+        values = [jnp.asarray(value, float) for value in values]
+        if any(value.size != 1 for value in values):
+            raise ValueError("A trigger's condition must give one number. For several, write a `Trigger` for each.")
+        return jnp.concatenate([jnp.zeros(0), *(value.reshape(1) for value in values)])
+
+    def analysed_rhs(self, found: Findings, modes: Modes | None, released: Array | None = None) -> Vector:
+        events = as_events(self.model.events()) if self.structure.trusts_switch_times else []
+        declared = [event.time for event in events if isinstance(event, Switch)]
+        return analysed(self.rhs, self.t, (self.y, self.pasts), found, modes, released=released, declared=declared)
+
+    def analysed_triggers(self, found: Findings, modes: Modes | None) -> Array:
+        """A kink in a condition does no harm, but a jump is no root to differentiate."""
+        return analysed(self.triggers, self.t, self.y, found, modes, kinks=False)
+
+
+def _released(point: Point, modes: Modes) -> Array | None:
+    """Whether the held modes give no number here, as `sqrt(maximum(c, 0))` does just past zero."""
+    if not point.structure.restricted:
+        return None
+    return ~jnp.all(jnp.isfinite(frozen(point).analysed_rhs(Findings(), modes)))
+
+
+@eqx.filter_jit
+def rhs_at(point: Point, modes: Array | None, flat: bool) -> Vector:
+    """Compiled apart, so that the user's code is not traced again each time a solver calls it."""
+    if modes is None or not point.structure.in_rhs:
+        return guarded(lambda: point.rhs(point.t, (point.y, point.pasts)), flat=flat)
+    held = Modes(modes)
+    released = _released(point, held)
+    return guarded(lambda: point.analysed_rhs(Findings(), held, released), flat=flat)
+
+
+@eqx.filter_jit
+def arguments_at(point: Point, modes: Array | None) -> list[Argument]:
+    if isinstance(point.model, Guarded):
+        return point.model.arguments(point.t, point.y)
+    found = Findings()
+    point.analysed_rhs(found, None if modes is None else Modes(modes))
+    return by_kind(found.arguments)
+
+
+@eqx.filter_jit
+def conditions_at(point: Point, modes: Modes | None) -> tuple[Array, Array, Array]:
+    """The triggers' conditions, the switches' conditions, and the modes in which both were evaluated."""
+
+    def evaluated() -> tuple[Array, Array, Array]:
+        found = Findings()
+        if point.structure.in_rhs:
+            point.analysed_rhs(found, modes)
+        if point.structure.in_triggers:
+            triggers = point.analysed_triggers(found, modes)
+        else:
+            triggers = point.triggers(point.t, point.y)
+        none = jnp.zeros(0)
+        return triggers, jnp.concatenate([none, *found.conditions]), jnp.concatenate([none, *found.modes])
+
+    return guarded(evaluated, flat=True)
+
+
+def _warn_of(operations: set[str]) -> None:
+    if operations:
+        warnings.warn(
+            f"The model uses `{'`, `'.join(sorted(operations))}` on values that change with the time or the state. "
+            "jaxode cannot locate the jumps and kinks inside that, so a derivative that depends on when they are "
+            "crossed will be wrong. Write them with `jnp.where`, `jnp.maximum` or `lax.scan`, or declare each as a "
+            "`Switch` or a `Trigger`.",
+            stacklevel=2,
+        )
+
+
+def structure_of(point: Point) -> Structure:
+    """The point's values play no part."""
+
+    def read(point: Point) -> Structure:
+        model = point.model
+        if isinstance(model, Guarded):
+            kinds = tuple((each.kind, each.of_state) for each in model.arguments(point.t, point.y))
+            return Structure(roots_read_states=model.guards_read_states, arguments=kinds, pulses=model.pulses)
+        in_rhs, in_triggers = Findings(), Findings()
+        point.analysed_rhs(in_rhs, None)
+        if triggers_of(model):
+            point.analysed_triggers(in_triggers, None)
+        _warn_of(in_rhs.unlocated | in_triggers.unlocated)
+        return dataclasses.replace(
+            point.structure,
+            in_rhs=in_rhs.count,
+            in_triggers=in_triggers.count,
+            roots_read_states=in_rhs.switches_on_state or bool(triggers_of(model)),
+            arguments=tuple((each.kind, each.of_state) for each in by_kind(in_rhs.arguments)),
+            pulses=in_rhs.pulses or in_triggers.pulses,
+            restricted=in_rhs.restricted and in_rhs.count > 0,
+        )
+
+    return eqx.filter_eval_shape(read, point)

@@ -1,0 +1,157 @@
+"""Where a model's formulas are not smooth, and where they vary fast: `_core/smoothness.py` for expressions."""
+
+import functools
+import math
+from collections.abc import Collection, Iterator, Sequence
+
+from ..._core.smoothness import KINDS
+from .expressions import (
+    LOGICAL,
+    ONE,
+    RELATIONS,
+    TIME,
+    ZERO,
+    Expression,
+    choose,
+    function,
+    number,
+    product,
+    rewriting,
+    symbol,
+    total,
+)
+
+SIGN = ":sign:"  # before the number of a comparison, the symbol of its sign
+_CONSTANT, _AFFINE, _CURVED = range(3)
+
+
+class Signs:
+    """Rewrites all that is piecewise to read signs, and collects the differences whose signs those are."""
+
+    def __init__(self, moving: set[str]) -> None:
+        self.differences: dict[tuple[Expression, ...], int] = {}
+        self._moving, self.rewrite = {*moving, TIME.value}, rewriting(self._rule)
+
+    def _sign(self, a: Expression, b: Expression) -> Expression:
+        return symbol(f"{SIGN}{self.differences.setdefault((a, b), len(self.differences))}")
+
+    def _compared(self, relation: str, a: Expression, b: Expression) -> Expression:
+        return Expression(relation, self._sign(a, b), ZERO)
+
+    def _rounded(self, operation: str, x: Expression) -> Expression:
+        """The sign of `sin(pi x)` is zero at an integer, and between two it tells whether the lower is even.
+
+        With that sign held, the result stays constant until `x` is half a unit past either integer.
+        """
+        sign = self._sign(Expression("sinpi", x), ZERO)
+        odd, between = Expression("lt", sign, ZERO), Expression("ne", sign, ZERO)
+        lower = number(2) * Expression("round", (x - odd - number(0.5)) / number(2)) + odd
+        upwards = {"floor": ZERO, "ceil": ONE, "trunc": Expression("lt", lower, ZERO)}[operation]
+        return choose(between, lower + upwards, Expression("round", x))
+
+    def _rule(self, part: Expression) -> Expression:
+        operation, arguments = part.operation, part.arguments
+        if self._moving.isdisjoint(part.symbols):
+            return part
+        if operation in RELATIONS:
+            return self._compared(operation, *arguments)
+        if operation in ("floor", "ceil", "trunc"):
+            return self._rounded(operation, *arguments)
+        if operation == "abs":
+            return choose(self._compared("ge", arguments[0], ZERO), arguments[0], ZERO - arguments[0])
+        if operation in ("min", "max"):
+            # A tie goes to the first, and `max(0, c)` is meant to follow `c` from zero.
+            ordered = sorted(arguments, key=lambda argument: self._moving.isdisjoint(argument.symbols))
+            relation = "ge" if operation == "max" else "le"
+            return functools.reduce(lambda a, b: choose(self._compared(relation, a, b), a, b), ordered)
+        return part
+
+
+@functools.lru_cache(maxsize=4096)
+def size_of(expression: Expression) -> Expression:
+    """The magnitude of its terms, to which its rounding error is proportional."""
+    operation, arguments = expression.operation, expression.arguments
+    if operation in ("add", "mul"):
+        return (total if operation == "add" else product)(map(size_of, arguments))
+    if operation == "div":
+        return size_of(arguments[0]) / function("abs", arguments[1])
+    if operation == "sinpi":
+        return number(math.pi) * size_of(arguments[0])
+    return number(abs(expression.value)) if operation == "number" else function("abs", expression)
+
+
+def _parts(expressions: Sequence[Expression]) -> Iterator[Expression]:
+    """Each part once."""
+    seen, pending = set(), list(expressions)
+    while pending:
+        if (part := pending.pop()) not in seen:
+            seen.add(part)
+            pending += part.arguments
+            yield part
+
+
+def has_signs(expression: Expression) -> bool:
+    return any(name.startswith(SIGN) for name in expression.symbols)
+
+
+class Smoothness:
+    """Of rates that `Signs` has rewritten.
+
+    Attributes:
+        arguments: Those of the nonlinear functions, by their kind and by whether they depend on the state.
+        pulses: Whether the rates may hold a pulse.
+        restricted: Whether a held sign may lead a power or a logarithm out of its domain.
+    """
+
+    def __init__(self, rates: Sequence[Expression], signs: Signs, moving: Collection[str]) -> None:
+        self._states, self._degree = frozenset(moving), functools.cache(self._degree_of)
+        self.arguments: dict[tuple[str, bool], list[Expression]] = {}
+        sides = [side for pair in signs.differences for side in pair]
+        sides = [side.arguments[0] if side.operation == "sinpi" else side for side in sides]
+        self.pulses = any(TIME.value in side.symbols and self._degree(side) == _CURVED for side in sides)
+        parts = [part for part in _parts(rates) if self._degree(part) == _CURVED]
+        for part in parts:
+            self._note(part)
+        branches = [
+            branch for part in parts if part.operation == "if" and has_signs(part) for branch in part.arguments[1:]
+        ]
+        exposed = [*_parts(branches), *filter(has_signs, parts)]
+        self.restricted = any(self._is_restricted(part) for part in exposed)
+
+    def _degree_of(self, part: Expression) -> int:
+        operation, arguments = part.operation, part.arguments
+        if (self._states.isdisjoint(part.symbols) and TIME.value not in part.symbols) or operation in (
+            *LOGICAL,
+            "round",
+        ):
+            return _CONSTANT
+        if operation == "symbol":
+            return _AFFINE
+        degrees = [self._degree(argument) for argument in arguments]
+        if operation in ("add", "if") or (operation == "div" and degrees[1] == _CONSTANT):
+            return max(degrees)
+        return min(sum(degrees), _CURVED) if operation == "mul" else _CURVED * any(degrees)
+
+    def _is_whole_power(self, part: Expression) -> bool:
+        exponent = part.arguments[-1]
+        return part.operation == "pow" and exponent.operation == "number" and exponent.value % 1 == 0
+
+    def _is_restricted(self, part: Expression) -> bool:
+        partial = part.operation in ("pow", "log", "asin", "acos", "acosh", "atanh") and not self._is_whole_power(part)
+        return partial and self._degree(part.arguments[0]) != _CONSTANT
+
+    def _note(self, part: Expression) -> None:
+        operation, argument = part.operation, part.arguments[-1]
+        if operation in ("add", "mul", "if") or (operation == "div" and self._degree(argument) == _CONSTANT):
+            return
+        kind = "power" if operation == "div" else KINDS.get(operation)
+        if operation == "pow" and self._degree(part.arguments[0]) == _CONSTANT:
+            kind, argument = "exponential", argument * function("log", part.arguments[0])
+        elif operation == "pow":
+            kind, argument = None if self._is_whole_power(part) and argument.value > 0 else kind, part.arguments[0]
+        curved = self._degree(argument) == _CURVED
+        monotone = kind not in (None, "power") and not curved
+        self.pulses |= (TIME.value in argument.symbols and not monotone) or (kind == "exponential" and curved)
+        if kind is not None:
+            group = self.arguments.setdefault((kind, not self._states.isdisjoint(argument.symbols)), [])
+            group += [argument] * (argument not in group)

@@ -1,0 +1,123 @@
+"""The conditions from one leg to the next: which have fired, which are still to, and the modes of the switches.
+
+Roots that coincide are taken one in each turn, with legs of no length between them. So each gets the derivative of its
+own time, and the state moves on between two of them as it would if they lay a little apart.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._core.smoothness import Modes, unchanged
+from .._core.status import Status, flag
+from .._core.trees import frozen, select
+from .._flows.control import Pace
+from .._flows.field import Field, Leg, Vector
+from .._flows.firing import Root
+from .._flows.options import Options
+from .._flows.roots import GUARD, SWITCH, TRIGGER, Crossings, conditions, directions_of, kinds_of, rearmed
+from .._flows.switches import conditions_at
+from .._flows.tolerance import typical
+from .._model.model import Guarded
+
+
+class Watch(NamedTuple):
+    """None of this has a derivative."""
+
+    crossings: Crossings  # with all that fired at the last instant
+    values: Float[Array, " conditions"]  # as the last leg ended
+    waiting: Bool[Array, " conditions"]  # those of the fired whose turn is still to come
+    modes: Float[Array, " switches"] | None
+    flip: Bool[Array, " switches"] | None  # the switch whose turn it just was
+    last: Float[Array, " 2"]  # the time of the last root, and its `Root.step`
+    firings: Array  # of triggers and guards
+    stalls: Array  # how often in a row a switch has sent the state straight back
+
+    @classmethod
+    def start(cls, field: Field) -> "Watch | None":
+        count, switches, zero = len(kinds_of(field)), field.structure.switches, jnp.zeros((), jnp.int32)
+        if not count:
+            return None
+        modes, flip = (jnp.full(switches, jnp.nan), jnp.zeros(switches, bool)) if switches else (None, None)
+        unknown = jnp.full(count, jnp.nan)
+        return cls(Crossings.empty(count), unknown, jnp.zeros(count, bool), modes, flip, jnp.zeros(2), zero, zero)
+
+
+def with_modes(watch: Watch, leg: Leg, y: Vector) -> Watch:
+    """With the modes for a leg that starts from `y`."""
+    if watch.modes is None:
+        return watch
+    (leg, y), kinds, first = frozen((leg, y)), kinds_of(leg.field), len(watch.values) - len(watch.modes)
+    request = Modes(watch.modes, watch.flip, watch.values[first:])
+    triggers, switches, modes = conditions_at(leg.field.point(leg.seen(leg.t0), y), request)
+    now = jnp.concatenate([triggers, watch.values[len(triggers) : first], switches])
+    waiting, values = watch.waiting & (unchanged(now, watch.values) | (kinds != SWITCH)), watch.values
+    crossings = watch.crossings
+    if leg.field.structure.in_triggers and watch.flip is not None:
+        # A trigger whose own code jumps, as `t % 12` does, fires if that takes it across zero or onto it.
+        jumped = (kinds == TRIGGER) & jnp.any(watch.flip) & (jnp.abs(now - values) > 0.5 * jnp.abs(values))
+        landed = jumped & (jnp.abs(now) <= 1e-6 * jnp.abs(values))
+        crossed = jumped & (crossings.side * now < 0) & (crossings.side * directions_of(leg.field) <= 0)
+        fires = (landed | crossed) & ~crossings.fired
+        waiting, values = waiting | fires, jnp.where(fires, jnp.where(landed, -now, 0.0), values)
+        crossings = crossings._replace(fired=crossings.fired | fires)
+    return watch._replace(
+        crossings=crossings, values=jnp.where(kinds == SWITCH, now, values), waiting=waiting, modes=modes
+    )
+
+
+def armed(watch: Watch, leg: Leg, y: Vector) -> tuple[Crossings, Array]:
+    """The crossings for a leg from `y`, with those that are waiting as fired; and which conditions have not jumped."""
+    crossings, values = rearmed(leg, leg.t0, y, watch.values, watch.crossings)
+    kept = unchanged(values, watch.values)
+    # A trigger that has fired keeps its turn. Any other root is void once an earlier effect has moved it.
+    return crossings._replace(fired=watch.waiting & (kept | (kinds_of(leg.field) == TRIGGER))), kept
+
+
+def _groups(field: Field) -> np.ndarray:
+    if isinstance(field.model, Guarded):
+        return np.asarray(field.model.guard_groups)
+    return np.arange(len(kinds_of(field)))
+
+
+def next_root(
+    watch: Watch, leg: Leg, t: Array, y: Vector, fired: Array, kept: Array, pace: Pace, options: Options
+) -> Root:
+    """The first of the conditions that have `fired` at `(t, y)`, with those that must be answered together with it."""
+    groups, first = jnp.asarray(_groups(leg.field)), fired & (jnp.arange(len(fired)) == jnp.argmax(fired))
+    together = fired & (groups == groups[jnp.argmax(fired)])
+    # Just after another root the steps may be short for a transient that has nothing to do with this condition.
+    step = jnp.maximum(0.3 * pace.dt, jnp.where(frozen(t) - watch.last[0] < watch.last[1], watch.last[1], 0.0))
+    return Root(together, first & (kept | ~watch.waiting), step, typical(options, pace.sizes, frozen(y)))
+
+
+def after_leg(watch: Watch, leg: Leg, t: Array, y: Vector, start: Crossings, end: Crossings, root: Root) -> Watch:
+    """After a leg that began with the crossings `start`, and has ended at `(t, y)` with the crossings `end`."""
+    (leg, t, y), kinds = frozen((leg, t, y)), kinds_of(leg.field)
+    values, was_waiting = conditions(leg.field, leg.seen(t), y), jnp.any(start.fired)
+    # Until all that coincide have had their turn, the triggers are remembered as they were before the first.
+    crossings, values = select(
+        was_waiting, (watch.crossings, jnp.where(kinds == SWITCH, values, watch.values)), (end, values)
+    )
+    switched = root.fired & (kinds == SWITCH)
+    sent_back = jnp.any(switched & (start.heading < 0)) & (t - leg.t0 <= 1e-5 * root.step)
+    return Watch(
+        crossings,
+        values,
+        end.fired & ~root.fired,
+        watch.modes,
+        None if watch.modes is None else switched[len(switched) - len(watch.modes) :],
+        jnp.where(jnp.any(root.fired), jnp.stack([t, root.step]), watch.last),
+        watch.firings + (jnp.any(root.fired & np.isin(kinds, (TRIGGER, GUARD))) & ~was_waiting),
+        jnp.where(sent_back, watch.stalls + 1, jnp.where(was_waiting, watch.stalls, 0)),
+    )
+
+
+def checked(status: Array, watch: Watch, options: Options) -> Array:
+    status = flag(status, watch.firings > options.max_firings, Status.MAX_FIRINGS)
+    if watch.modes is None:
+        return status
+    # Each switch may be found on its boundary once or twice, and a few more turns let rounding settle.
+    return flag(status, watch.stalls > 2 * len(watch.modes) + 10, Status.SLIDING)
