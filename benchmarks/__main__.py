@@ -20,6 +20,7 @@ ALL = [
     "almquist",
     "froehlich",
     "cores",
+    "release",
 ]
 QUICK = ["population_fit", "gradients", "stiff"]
 

@@ -35,6 +35,7 @@ _PASSED = (
     "rtol",
     "atol",
     "max_steps",
+    "max_step",
 )
 
 
@@ -100,6 +101,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--rtol", type=float)
     add("--atol", type=float)
     add("--max-steps", type=int, metavar="N")
+    add("--max-step", type=float, metavar="TIME", help="the longest step, in the model's time")
     return parser
 
 

@@ -7,8 +7,7 @@ import jax
 
 _ADVICE = (
     "jaxode traces a model's methods with JAX, so parameters, states, covariates and the time have no values yet. "
-    "Write `jnp.where(condition, a, b)` for `if`, and take functions from `jax.numpy`, not from `numpy` or `math`. "
-    "If `rhs` jumps at some time, also list `jaxode.Switch(time)` in `events`."
+    "Write `jnp.where(condition, a, b)` for `if`, and take functions from `jax.numpy`, not from `numpy` or `math`."
 )
 
 

@@ -109,7 +109,7 @@ _MESSAGES = {
     ),
     Status.TIED_SWITCHES: (
         "Two switches fall at one time, so `rhs` cannot tell which has passed, and there is no derivative by either "
-        "time. Declare that time once, or let an `Event` set a state that `rhs` reads."
+        "time. Declare that time once, or declare neither: comparisons of the time in `rhs` are found without it."
     ),
     Status.STIFF: 'The model is stiff. Use solver="rodas5p".',
     Status.SLIDING: (

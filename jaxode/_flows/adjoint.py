@@ -80,9 +80,8 @@ def continuous_step(
     term = _AdjointTerm(leg, forward=forward)
     term = term if adjoint.ledger is None else frozen(term)
     length, goal, order = frozen(leg.length), -taped.s0, error_order(solver, term)
-    of_largest = (
-        1e-2 * options.relative if options.atol is None else options.atol
-    )  # the adjoint has no scale of its own
+    # The adjoint has no unit, so `atol` is taken relative to its largest element.
+    of_largest = jnp.where(options.atol > 0, options.atol, 1e-2 * options.relative)
 
     def attempt(progress: _Progress) -> _Progress:
         clock, adjoint, attempts = progress

@@ -52,9 +52,9 @@ def _controller(leg: Leg, passage: Passage, options: Options) -> diffrax.Abstrac
     """One tolerance for the whole system, and steps no longer than twice the mean of those that resolved the inputs."""
     if options.controller is not None:
         return options.controller
-    atol, pace = options.atol, passage.pace
-    if atol is None:
-        atol = jnp.minimum(tolerance(options, pace.sizes, passage.y0, passage.y1), 1e-2 * options.relative)
+    pace = passage.pace
+    by_size = jnp.minimum(tolerance(options, pace.sizes, passage.y0, passage.y1), 1e-2 * options.relative)
+    atol = jnp.where(options.atol > 0, options.atol, by_size)
     longest = options.max_step
     if pace.clock is not None:
         mean = frozen(passage.reach * leg.length) / jnp.maximum(passage.accepted - pace.accepted, 1)

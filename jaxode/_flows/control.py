@@ -29,14 +29,16 @@ class Pace(NamedTuple):
     status: Array
     phase: Array  # which of the solvers is in use
     strain: Array  # see `stiffness.py`
-    sizes: Sizes | None  # None if `atol` is given
+    sizes: Sizes | None  # None unless `Options.keeps_sizes`
     clock: Clock | None  # None if `resolution.py` has nothing to resolve
+    approach: Array | None  # the time of the root that is expected next; see `before_root`
 
     @classmethod
-    def start(cls, probe: Vector, sizes: Sizes | None, clock: Clock | None, options: Options) -> "Pace":
+    def start(cls, probe: Vector, sizes: Sizes | None, clock: Clock | None, roots: bool, options: Options) -> "Pace":
         zero = jnp.zeros((), jnp.int32)
         dt = jnp.asarray(0.0 if options.dt0 is None else options.dt0, float)
-        return cls(dt, probe, zero, zero, code(Status.SUCCESS), zero, zero, sizes, clock)
+        approach = jnp.full((), jnp.inf) if roots else None
+        return cls(dt, probe, zero, zero, code(Status.SUCCESS), zero, zero, sizes, clock, approach)
 
 
 class Verdict(NamedTuple):
@@ -54,6 +56,15 @@ def error_order(solver: diffrax.AbstractSolver, term: LegTerm) -> Any:
 def next_fraction(s: Array, goal: Array, dt: Array, length: Array, stretch: float = 1.05) -> Array:
     """Where a step of `dt` from `s` ends. It stretches a little rather than leave a sliver before the `goal`."""
     return jnp.where(stretch * dt >= (goal - s) * length, goal, s + dt / length)
+
+
+def before_root(dt: Array, t: Array, approach: Array | None) -> Array:
+    """The step to take from `t` in place of `dt`.
+
+    The second derivative of a root's time holds the error of a fast state, divided by the square of a step. So the last
+    two steps before the root are taken as eight, which leave a hundredth of that error or less.
+    """
+    return dt if approach is None else jnp.where(jnp.abs(approach - t) < 2 * dt, dt / 4, dt)
 
 
 def verdict_on(squared: Array, order: Any, taken: Array) -> Verdict:
@@ -106,7 +117,7 @@ def judge(
     taken, sizes = (s1 - s0) * leg.length, pace.sizes
     magnitude = jnp.maximum(jnp.abs(y.state), jnp.abs(after.state))
     own = tolerance(options, sizes, y.state, after.state)
-    noise = 0.0 if sizes is None else unavoidable(sizes, after.state - y.state, taken)
+    noise = 0.0 if sizes is None else unavoidable(sizes, after.state - y.state, taken, options)
     ratios = error.state / (own + noise), error.probe / (own + noise + options.rtol * jnp.abs(after.probe))
     squared = jnp.mean(jnp.maximum(ratios[0] ** 2, ratios[1] ** 2))
     if options.sees_tangents:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from .._core.status import Status, code, flag
 from .._core.trees import frozen, select
-from .control import Pace, judge
+from .control import Pace, before_root, judge
 from .field import Leg, Probed, nudged
 from .options import Options
 from .resolution import longest_step
@@ -61,7 +61,7 @@ class _Control(diffrax.AbstractStepSizeController):
                 term.leg, term.fraction(t0), term.fraction(t1), y0, step, error_order, pace, None, self.options
             )
             accept, sizes, start = verdict.accept, verdict.sizes, jnp.where(verdict.accept, t1, t0)
-            end = start + verdict.dt
+            end = start + before_root(verdict.dt, start, pace.approach)
         return accept, start, self._limited(start, end), jumped, (sizes, memory), result
 
 

@@ -53,13 +53,14 @@ class Options(eqx.Module):
     controller: diffrax.AbstractStepSizeController | None
     dt0: Array | None
     rtol: Array
-    atol: Array | None  # None if it follows the size of each state; see `tolerance.py`
+    atol: Array  # zero if it follows the size of each state; see `tolerance.py`
     max_step: Array | None
     derivative: str = eqx.field(static=True)
     max_steps: int = eqx.field(static=True)
     max_firings: int = eqx.field(static=True)
     batching: str = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
+    keeps_sizes: bool = eqx.field(static=True)  # whether the program also serves an `atol` of zero
     reversible: bool = eqx.field(static=True, default=False)  # whether JAX is to differentiate in reverse mode
     postponed: bool = eqx.field(static=True, default=False)  # see `stiffness.py`
     sees_tangents: bool = eqx.field(static=True, default=False)  # see `sensitivity.py`
@@ -143,7 +144,9 @@ def resolve(given: SolveOptions, target: Any) -> Options:
     atol = given.get("atol")
     if atol is None and controller is not None:  # the controller judges the steps, by a tolerance of its own
         atol = getattr(controller, "atol", 1e-9)
-    atol = None if atol is None else _positive("atol", atol)
+    # Outside `jit`, one program serves with and without `atol`, so that giving it compiles nothing.
+    keeps_sizes = atol is None or not is_traced((atol, jnp.zeros(())))
+    atol = np.zeros(()) if atol is None else _positive("atol", atol)
     batching = choice("batching", given.get("batching", "auto"), ("auto", "map", "vmap"))
     return Options(
         solvers=tuple(prepared(solver, rtol, atol) for solver in solvers),
@@ -156,5 +159,6 @@ def resolve(given: SolveOptions, target: Any) -> Options:
         max_steps=min(count("max_steps", given.get("max_steps", 100_000)), np.iinfo(np.int32).max),
         max_firings=count("max_firings", given.get("max_firings", 1000)),
         batching=batching if batching != "auto" else "map" if jax.default_backend() == "cpu" else "vmap",
+        keeps_sizes=keeps_sizes and controller is None,
         throw=bool(given.get("throw", True)),
     )

@@ -4,6 +4,7 @@ A leg's conditions are its model's triggers, then its guards, then for each dela
 previous one, and last its switches. All but the triggers have one sign, which ends the leg as soon as they lose it.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -45,6 +46,7 @@ class Sighting(NamedTuple):
     resolved: Array  # false if the conditions vary too fast to be sure of every root
     root: Array  # as a fraction of the leg; infinite if there is none
     crossings: Crossings
+    expected: Array  # the next root, likewise, by extrapolation if the step has none
 
 
 def kinds_of(field: Field) -> np.ndarray:
@@ -87,6 +89,47 @@ def _resolved(values: Array, uncertainty: Array) -> Array:
     return ~jnp.any(wiggle > 0.002 * size + uncertainty) & ~jnp.any(hidden)
 
 
+class _Bracket(NamedTuple):
+    low: Array
+    high: Array
+    before: Array  # the least distance at `low`
+    after: Array  # and at `high`, where it is negative
+    fired: Bool[Array, " conditions"]  # at `high`
+
+
+def _narrowed(
+    distance: Callable[[Array], Array], bracket: _Bracket, wanted: Array, start: Array, offset: Array
+) -> tuple[Array, Array]:
+    """The first fraction at which a distance is negative, to the rounding of `offset + fraction`, and which are.
+
+    This is false position in the Illinois form (M. Dowell and P. Jarratt, BIT 11, 168 (1971)). Every fourth turn
+    bisects, which bounds the work. So does a turn whose bracket begins at the `start` of the step, where the root that
+    ended the last leg may lie.
+    """
+
+    def resolution(now: _Bracket) -> Array:
+        return 2 * jnp.finfo(now.high.dtype).eps * (offset + now.high)
+
+    def narrow(state: tuple[_Bracket, Array, Array]) -> tuple[_Bracket, Array, Array]:
+        now, was_past, count = state
+        secant = now.low + (now.high - now.low) * now.before / (now.before - now.after)
+        bisects = (count % 4 == 3) | (now.low == start) | ~(now.before >= 0) | jnp.isnan(secant)
+        inside = jnp.clip(secant, now.low + resolution(now) / 2, now.high - resolution(now) / 2)
+        s = jnp.where(bisects, (now.low + now.high) / 2, inside)
+        distances = distance(s)
+        past, least = jnp.any(distances < 0), jnp.nanmin(distances)
+        weight = jnp.where(past == was_past, 0.5, 1.0)  # of the end that stays again
+        lowered = _Bracket(now.low, s, weight * now.before, least, distances < 0)
+        return select(past, lowered, now._replace(low=s, before=least, after=weight * now.after)), past, count + 1
+
+    def unfinished(state: tuple[_Bracket, Array, Array]) -> Array:
+        now, _, count = state
+        return wanted & (now.high - now.low > resolution(now)) & (count < jnp.where(now.low == start, 50, 250))
+
+    end = lax.while_loop(unfinished, narrow, (bracket, jnp.asarray(False), jnp.zeros((), jnp.int32)))[0]
+    return end.high, end.fired
+
+
 def sight(
     leg: Leg, s0: Array, s1: Array, step: Step, before: Crossings, wanted: Array, slack: Array, shortest: Array
 ) -> Sighting:
@@ -122,21 +165,27 @@ def sight(
     searching = ~jnp.any(before.fired) & (leg.length > 0)
     found, first = wanted & searching & jnp.any(fires), jnp.argmax(jnp.any(fires, axis=1))
 
-    def halve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
-        low, high, fired, count = state
-        now = firing(sides[first], at((low + high) / 2)) & fires[first]
-        return *select(jnp.any(now), (low, (low + high) / 2, now), ((low + high) / 2, high, fired)), count + 1
+    def distance(s: Array) -> Array:
+        """Negative for the conditions that have fired by `s`, and of one scale for all."""
+        return jnp.where(fires[first], sides[first] * at(s) / change, jnp.inf)
 
-    start = fractions[first], fractions[first + 1], fires[first], jnp.where(found, 0, 50)
-    _, root, fired, _ = lax.while_loop(lambda state: state[3] < 50, halve, start)
+    change = jnp.abs(values[first + 1] - values[first]) + jnp.finfo(values.dtype).tiny
+    ends = [jnp.where(fires[first], sides[first] * values[first + i] / change, jnp.inf) for i in (0, 1)]
+    bracket = _Bracket(fractions[first], fractions[first + 1], jnp.min(ends[0]), jnp.min(ends[1]), fires[first])
+    root, fired = _narrowed(distance, bracket, found, s0, jnp.abs(leg.t0) / leg.length)
     at_once = wanted & searching & jnp.any(departs)
     found, root, fired = found | at_once, jnp.where(at_once, s0, root), jnp.where(at_once, departs, fired)
-    ahead = values[-1] + (values[-1] - values[-2]) * slack / ((fractions[-2] - fractions[-3]) * leg.length)
+    slopes = (values[-1] - values[-2]) / (fractions[-2] - fractions[-3])
+    ahead = values[-1] + slopes * slack / leg.length
+    closing = firing(side, slopes) & (jnp.abs(values[-1] - values[0]) > uncertainty)
+    expected = jnp.where(found, root, s1 + jnp.min(jnp.where(closing, jnp.abs(values[-1] / slopes), jnp.inf)))
     at_end = firing(side, ahead) & searching & (s1 == 1) & (kinds != SWITCH)
     resolved = ~searching | ((s1 - s0) * leg.length <= shortest) | _resolved(values, uncertainty)
     level = jnp.where(side * (values[-1] + before.level) > 0, 0.0, before.level)
     after, found = Crossings(side, level, before.heading, before.fired | at_end), found & resolved
-    return Sighting(resolved, jnp.where(found, root, jnp.inf), select(found, before._replace(fired=fired), after))
+    return Sighting(
+        resolved, jnp.where(found, root, jnp.inf), select(found, before._replace(fired=fired), after), expected
+    )
 
 
 def rearmed(leg: Leg, t: Array, y: Vector, before: Array, crossings: Crossings) -> tuple[Crossings, Array]:

@@ -10,13 +10,13 @@ from .._core.loops import repeat
 from .._core.status import Status, flag
 from .._core.trees import buffer, frozen, select, write
 from . import past as pasts
-from .control import Pace, collapse, error_order, first_step, judge, next_fraction
+from .control import Pace, before_root, collapse, error_order, first_step, judge, next_fraction
 from .field import Leg, Probed, Vector, delays_of, nudged
 from .options import Options
 from .resolution import longest_step
 from .rest import Rest
 from .roots import Crossings, sight
-from .stiffness import strained
+from .stiffness import is_stiff_step, strained
 from .terms import ProbedTerm, take_step
 from .tolerance import tolerance
 
@@ -71,6 +71,7 @@ def _within_delays(leg: Leg, progress: Progress) -> Pace:
 def _step_end(leg: Leg, state: _Attempt, dt: Array, options: Options) -> Array:
     """The fraction of the leg at which an attempt ends."""
     (s, _, pace), leg = state.progress, frozen(leg)
+    dt = before_root(dt, leg.time(s), pace.approach)
     stretch, longest = 1.05 if state.memory is None else 1 + 1e-9, longest_step(leg, s, pace.clock, options)
     return next_fraction(
         s, state.goal, dt if longest is None else jnp.minimum(dt, longest / stretch), leg.length, stretch
@@ -93,13 +94,17 @@ def _attempt(leg: Leg, phase: int, options: Options, state: _Attempt, record: An
         record = write(record, pace.accepted % pasts.STEPS, kept)
     # A step that was cut short by the goal says little about the next one.
     accept, dt = verdict.accept, jnp.where(verdict.accept & (s1 == goal), jnp.maximum(verdict.dt, pace.dt), verdict.dt)
+    allowed = tolerance(options, verdict.sizes, y, step.y.state)
     if crossings is not None:
+        searching = ~jnp.any(crossings.fired) & (taken > 0)
         extent = length if rest is None else jnp.where(rest.wanted, s * length + rest.time_scale, length)
         slack = 10 * jnp.max(options.rtol) * length
-        resolved, root, seen = sight(leg, s, s1, step, crossings, accept, slack, 1e-6 * extent)
+        resolved, root, seen, expected = sight(leg, s, s1, step, crossings, accept, slack, 1e-6 * extent)
         crossings, dt = select(accept & resolved, seen, crossings), jnp.where(accept & ~resolved, taken / 3, dt)
+        if pace.approach is not None:
+            approach = jnp.where(is_stiff_step(solver, step, allowed, options), frozen(leg).time(expected), jnp.inf)
+            pace = pace._replace(approach=jnp.where(searching & accept & resolved, approach, pace.approach))
         accept, goal = accept & resolved & (root >= s1), jnp.minimum(goal, root)
-    allowed = tolerance(options, verdict.sizes, y, step.y.state)
     if rest is not None:
         later = rest.after(frozen(leg), s1, frozen(step.y), verdict.sizes, options)
         rest, still = select(accept & (s1 < goal), later, (rest, jnp.asarray(False)))

@@ -18,7 +18,7 @@ from jaxtyping import Array
 from .._core.status import Status, flag
 from .._core.trees import frozen, is_traced
 from .._solvers.dense import SMALL
-from .._solvers.runge_kutta import stiffness
+from .._solvers.runge_kutta import RungeKutta, stiffness
 from .control import Pace
 from .field import Field, Vector
 from .options import Options
@@ -48,13 +48,24 @@ def _explicit_steps_per_stiff_one(field: Field) -> float:
     )
 
 
+def _squared_rate(solver: Any, step: Step, tolerance: Vector, options: Options) -> Array:
+    """The square of the step size times the fastest rate."""
+    increments, probe = frozen((step.interpolant.k.probe, step.y.probe))
+    return stiffness(solver.method, increments, tolerance + options.rtol * jnp.abs(probe))
+
+
+def is_stiff_step(solver: diffrax.AbstractSolver, step: Step, tolerance: Vector, options: Options) -> Array | bool:
+    """Whether it may be longer than the fastest time scale. Of the explicit solvers, only the default one can tell."""
+    if not isinstance(solver, RungeKutta):
+        return True
+    return solver.method is diffrax.Tsit5 and _squared_rate(solver, step, tolerance, options) > 1
+
+
 def strained(
     pace: Pace, step: Step, accept: Array, tolerance: Vector, steps_in_leg: Array, field: Field, options: Options
 ) -> Pace:
     """Count an explicit step towards the change, if it is at the limit and the leg is long enough to gain from it."""
-    method: Any = options.solvers[0]
-    increments, probe = frozen((step.interpolant.k.probe, step.y.probe))
-    squared = stiffness(method.method, increments, tolerance + options.rtol * jnp.abs(probe))
+    squared = _squared_rate(options.solvers[0], step, tolerance, options)
     # Stability ends at 3.5. At a tight tolerance, a fast state that follows a slow one limits the step before that.
     limited = squared > jnp.where(steps_in_leg > 3000, 1.0, 2.5**2)
     limited &= steps_in_leg > 3 * _explicit_steps_per_stiff_one(field)

@@ -27,7 +27,7 @@ _TAIL = 1e-5
 # An assumed size may be this much too large: the errors that it allows are then a tenth of `rtol` times the true size.
 _OVERESTIMATE = 0.1 / _TAIL
 
-# No size is taken to be smaller than this fraction of the largest, or the tip of a front would be followed to underflow.
+# No size counts as smaller than this fraction of the largest, or the tip of a front would be followed to underflow.
 _RANGE = 1e-30
 
 
@@ -48,10 +48,10 @@ class Sizes(NamedTuple):
 def absolute(options: Options, sizes: Sizes | None, magnitude: Vector) -> Vector:
     """The absolute tolerance of states that now have this `magnitude`."""
     if sizes is None:
-        assert options.atol is not None
         return options.atol + jnp.zeros_like(magnitude)
     past_peak = (magnitude < sizes.peak) & (_OVERESTIMATE * sizes.peak > sizes.assumed)
-    return _TAIL * options.relative * jnp.where(past_peak, sizes.peak, jnp.maximum(sizes.peak, sizes.assumed))
+    size = jnp.where(past_peak, sizes.peak, jnp.maximum(sizes.peak, sizes.assumed))
+    return jnp.where(options.atol > 0, options.atol, _TAIL * options.relative * size)
 
 
 def tolerance(options: Options, sizes: Sizes | None, before: Vector, after: Vector) -> Vector:
@@ -74,14 +74,14 @@ def rounding_error(leg: Leg, s: Array, y: Vector) -> Vector:
     return jnp.where(jnp.isfinite(change), change, 0.0)
 
 
-def unavoidable(sizes: Sizes, change: Vector, taken: Array) -> Vector:
+def unavoidable(sizes: Sizes, change: Vector, taken: Array, options: Options) -> Vector:
     """The error of a step in a state that is itself rounding, as the difference of two equal fluxes is.
 
     The fluxes of a stiff state nearly cancel too, but the solver damps their rounding. So this is allowed only where
     the `change` of the state has fewer than four significant digits.
     """
     noise = sizes.rounding * taken
-    return jnp.where(jnp.abs(change) < 3e3 * noise, 4 * noise, 0.0)
+    return jnp.where((jnp.abs(change) < 3e3 * noise) & (options.atol == 0), 4 * noise, 0.0)
 
 
 def after_step(sizes: Sizes, magnitude: Vector, error: Vector, noise: Vector, options: Options) -> Sizes:
@@ -95,4 +95,4 @@ def revised(sizes: Sizes, options: Options) -> tuple[Array, Sizes]:
     """Whether a finished solve assumed too much, and the sizes with which to repeat it."""
     reached = jnp.maximum(sizes.peak, _RANGE * jnp.max(sizes.peak))
     too_large = (sizes.excused > _OVERESTIMATE * _TAIL * options.relative * reached) & (sizes.assumed > 10 * reached)
-    return jnp.any(too_large), Sizes.start(jnp.where(sizes.peak > 0, reached, sizes.assumed))
+    return jnp.any(too_large & (options.atol == 0)), Sizes.start(jnp.where(sizes.peak > 0, reached, sizes.assumed))

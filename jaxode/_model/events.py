@@ -72,7 +72,8 @@ class Dose(eqx.Module):
 class Switch(eqx.Module):
     """Declare a time at which the right-hand side jumps, as in `jnp.where(t < self.onset, a, b)`.
 
-    The solver stops there, `rhs` sees `t` on the proper side, and derivatives by the time are exact.
+    The solver stops there, `rhs` sees `t` on the proper side, and derivatives by the time are exact. Such a jump is
+    found without this too; declaring it saves the search, and serves a jump that is hidden in a callback.
 
     Attributes:
         time: One time, or a vector of them. Those before the start do no harm.

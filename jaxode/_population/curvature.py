@@ -183,10 +183,7 @@ def check_gradient(
         checked(*run_patiently(lambda p: eqx.filter_jit(_flat_gradient)(p, by), problem), data, problem.options)
     )
     # The differences need a more accurate value than the gradient does.
-    atol = problem.options.atol
-    tight = problem.options.replace(
-        rtol=problem.options.rtol * 1e-3 + 1e-14, atol=None if atol is None else atol * 1e-3
-    )
+    tight = problem.options.replace(rtol=problem.options.rtol * 1e-3 + 1e-14, atol=problem.options.atol * 1e-3)
     steps, estimates, uncertainty = np.asarray(magnitude(point)) * 1e-2, [], []
     for move in np.diag(steps):
         moves = move * 4.0 ** -np.arange(5)[:, None]

@@ -23,19 +23,28 @@ class Factors(NamedTuple):
 
 
 def _inverse(matrix: Float[Array, "n n"]) -> tuple[Array, Array]:
-    """Gauss-Jordan elimination with partial pivoting. Rows stay in place until the end. Also gives the least pivot."""
+    """Gauss-Jordan elimination. Rows stay in place until the end. Also gives the least pivot.
+
+    Which entry of a column is largest depends on the states' units, and the wrong one loses all digits. So the pivot is
+    the diagonal entry, unless that has cancelled to rounding or `|a_ik a_ki| > 1e6 |a_kk a_ii|` for some row i. Neither
+    test depends on units. Only then is it the largest entry.
+    """
     index = jnp.arange(len(matrix), dtype=jnp.int32)
+    diagonal = jnp.sum(jnp.where(index[None] == index[:, None], jnp.abs(matrix), 0.0), axis=0)
+    negligible = jnp.where(diagonal > 0, 100 * jnp.finfo(matrix.dtype).eps * diagonal, jnp.inf)
 
     def eliminate(k: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         matrix, turn, least = state  # `turn` is the column for which each row was the pivot
         column = lax.dynamic_index_in_dim(matrix, k, 1, False, allow_negative_indices=False)
         sizes = jnp.where(turn < 0, jnp.abs(column), -1.0)
-        largest = jnp.max(sizes)
-        chosen = jnp.max(jnp.where(sizes == largest, index, 0))
+        own = read(sizes, k)
+        rivals = (index > k) & (sizes * jnp.abs(read(matrix, k)) > 1e6 * own * diagonal)
+        suits = (own > read(negligible, k)) & ~jnp.any(rivals)
+        chosen = jnp.where(suits, k, jnp.max(jnp.where(sizes == jnp.max(sizes), index, 0)))
         row = jnp.where(index == k, 1.0, read(matrix, chosen))[None] / read(column, chosen)
         others = jnp.where((index == k)[None], 0.0, matrix) - column[:, None] * row
         here = index == chosen
-        return jnp.where(here[:, None], row, others), jnp.where(here, k, turn), jnp.minimum(least, largest)
+        return jnp.where(here[:, None], row, others), jnp.where(here, k, turn), jnp.minimum(least, read(sizes, chosen))
 
     start = matrix, jnp.full_like(index, -1), jnp.full((), jnp.inf)
     result, turn, least = lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), eliminate, start)

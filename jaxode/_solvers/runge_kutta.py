@@ -68,7 +68,7 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
 def stiffness(method: type[diffrax.AbstractERK], increments: Array, scale: Array) -> Array:
     """The square of the step size times the fastest rate, from the last two stages, which must share their time.
 
-    Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.2, with each state in units of its `scale`.
+    Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.2, in units of each state's `scale`.
     """
     increments = increments / scale[None]
     weights = _tableau(method).weights

@@ -22,10 +22,6 @@ from .._model.model import Guarded, start_of
 from .course import dynamic_positions
 from .plan import Moment, Plan, Position
 
-# By this fraction of its size the probe is displaced in a state that a jump does not touch. A derivative that is all
-# transient then has a hundred times the tolerance, and a stiff solver need not follow the transient for long.
-_DISPLACEMENT = 1e-2
-
 # Each repetition lowers an assumed size by decades, and sizes lie within 30 decades.
 _MOST_RETRIES = 6
 
@@ -71,14 +67,14 @@ def first_pace(plan: Plan, field: Field, options: Options) -> Pace:
     """Its probe is not yet displaced."""
     t, structure = frozen(plan.start.t), plan.structure
     probe = along_probe(lambda model, _: plan.layout.flatten(start_of(model, t), "initial"), field.model, None, None)
-    sizes = Sizes.start(_assumed_sizes(plan, field)) if options.atol is None else None
+    sizes = Sizes.start(_assumed_sizes(plan, field)) if options.keeps_sizes else None
     clock = Clock(plan.span, t) if (structure.pulses or structure.arguments) and options.controller is None else None
-    return Pace.start(probe, sizes, clock, options)._replace(status=plan.report.status)
+    return Pace.start(probe, sizes, clock, structure.roots_read_states, options)._replace(status=plan.report.status)
 
 
 def displaced(pace: Pace, y: Vector, options: Options) -> Pace:
     """The pace with which to set out from the initial state `y`."""
-    return pace._replace(probe=pace.probe + _DISPLACEMENT * _displacement(pace.sizes, frozen(y), options))
+    return pace._replace(probe=pace.probe + _displacement(pace.sizes, frozen(y), options))
 
 
 def _equations_change(plan: Plan, record: Array) -> Array:
@@ -108,20 +104,18 @@ def disturbed(
     if moment.jump is None and root is None and not plan.course.varying and after.y is before:
         return pace
     before, (t, y, _) = frozen((before, after))
-    touched, scheduled, switched = jnp.abs(y - before) > 1e-3 * jnp.abs(y), ~is_record, jnp.asarray(False)
-    dosed = jnp.zeros(len(y), bool)
-    if moment.jump is not None:
-        dosed = jnp.arange(len(y)) == moment.jump.state
+    switched = jnp.asarray(False)
+    scheduled = ~is_record if moment.jump is None else ~is_record | (moment.jump.state >= 0)
     if plan.course.varying:
         scheduled |= _equations_change(plan, record)
     if root is not None:
         kinds, early = kinds_of(leg.field), jnp.any(root.fired)
-        dosed, switched = dosed & ~early, jnp.any(root.fired & np.isin(kinds, (GUARD, SWITCH)))
+        switched = jnp.any(root.fired & np.isin(kinds, (GUARD, SWITCH)))
         scheduled = jnp.where(early, jnp.any(root.fired & (kinds == TRIGGER)), scheduled)
-    event = scheduled | jnp.any(touched | dosed)
-    weight = jnp.where(touched | dosed, 1.0, jnp.where(event | switched, _DISPLACEMENT, 0.0))
+    event = scheduled | jnp.any(jnp.abs(y - before) > 1e-3 * jnp.abs(y))
+    probe = pace.probe + jnp.where(event | switched, _displacement(pace.sizes, y, options), 0.0)
     clock = pace.clock and pace.clock._replace(disturbed=jnp.where(event | leg.endless, t, pace.clock.disturbed))
-    return pace._replace(probe=pace.probe + weight * _displacement(pace.sizes, y, options), clock=clock)
+    return pace._replace(probe=probe, clock=clock)
 
 
 def retry(plan: Plan, first: Pace, last: Pace, retries: Retries, options: Options) -> tuple[Array, Pace, Retries]:

@@ -103,7 +103,7 @@ def consistent(leg: Leg, t: Array, y: Vector, options: Options) -> Vector:
         return times(mass.matrix, z - y) + times(mass.algebraic, leg.field.rhs(leg.seen(t), z))
 
     # Without an `atol`, a root at zero is reached when it is rounding beside the guess.
-    atol = jnp.finfo(y.dtype).eps ** 2 * jnp.abs(frozen(y)) if options.atol is None else options.atol
+    atol = options.atol + jnp.finfo(y.dtype).eps ** 2 * jnp.abs(frozen(y))
     return root_near(residual, y, (leg, t, y), atol, options.rtol)
 
 

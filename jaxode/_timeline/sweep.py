@@ -85,7 +85,7 @@ def _flow(
     pace = start.pace
     if lookout != (None, None):  # diffrax cannot tell where such a leg ends, so jaxode's loop goes ahead
         scout, lookout, _ = march(*frozen((leg, start)), goal, options, None, lookout)
-        goal, pace = scout.s, pace._replace(status=scout.pace.status)
+        goal, pace = scout.s, pace._replace(status=scout.pace.status, approach=scout.pace.approach)
     return forward.advance(leg, start.y, pace, goal, options, diffrax.ForwardMode()), lookout, None
 
 
@@ -161,7 +161,8 @@ def _turn(plan: Plan, options: Options, cursor: _Cursor, store: _Store, active: 
         root, early = watches.next_root(watch, leg, t, end.y, fired, kept, end.pace, options), jnp.any(fired)
         watch = watches.after_leg(watch, leg, t, end.y, armed, lookout.crossings, root)
     if log is not None:
-        passage = Passage(start.y, end.y, end.s, start.pace, end.pace.accepted)
+        # A leg that is integrated again has no lookout, so it is told where its root is.
+        passage = Passage(start.y, end.y, end.s, start.pace._replace(approach=end.pace.approach), end.pace.accepted)
         log = write(log, cursor.turn, Entry(index, cursor.record, cursor.position, passage, leg.field.modes, root))
 
     position = arrive(plan, moment, cursor.position, leg, end.y, end.s, root, options)

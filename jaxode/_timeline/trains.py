@@ -12,7 +12,7 @@ from .._core.status import Report, Status, success
 from .._core.trees import float_positions, frozen, select
 from .._flows.field import Field, Vector
 from .._flows.options import Options
-from .._flows.tolerance import tolerance
+from .._flows.tolerance import absolute
 from .._solvers import dense
 from .course import Course, dynamic_positions
 from .moments import Trains
@@ -35,6 +35,7 @@ class _Search(NamedTuple):
     y: Vector
     step: Vector
     size: Array  # of the residual at `y`
+    floor: Vector  # the largest absolute tolerance so far; a state that is zero is rounding after the first step
     iterations: Array
     done: Array
     report: Report
@@ -63,21 +64,23 @@ def _search(like: Plan, cycle: _Cycle) -> tuple[Vector, Report]:
     def iterate(now: _Search) -> _Search:
         y = now.y + now.step
         later, slopes, outcome = linearised(lambda y: _period(like, cycle, y), y)
-        report, scale = outcome.report, tolerance(cycle.options, outcome.sizes, y, later)
+        report, magnitude = outcome.report, jnp.maximum(jnp.abs(y), jnp.abs(later))
+        floor = jnp.maximum(now.floor, absolute(cycle.options, outcome.sizes, magnitude))
+        scale = floor + cycle.options.rtol * magnitude
         step = dense.solve((1 + _DAMPING) * jnp.eye(len(y)) - slopes.T, later - y)
         # An amount that stays positive must not be sent below zero, where the model may mean nothing.
         step = jnp.where((later > scale) & (y + step < 0), 0.1 * later - y, step)
         size, move = jnp.max(jnp.abs(later - y) / scale), jnp.max(jnp.abs(step) / scale)
         done = (move < 10) | ((size < 1) & (move < 1e3))
         good = (report.status == 0) & (size < 10 * now.size)
-        y, step, size = select(good, (y, step, size), (now.y, now.step / 2, now.size))
-        return _Search(y, step, size, now.iterations + 1, good & done, report)
+        y, step, size, floor = select(good, (y, step, size, floor), (now.y, now.step / 2, now.size, now.floor))
+        return _Search(y, step, size, floor, now.iterations + 1, good & done, report)
 
     def unfinished(now: _Search) -> Array:
         return ~now.done & (now.iterations < 60) & ((now.report.status == 0) | jnp.isfinite(now.size))
 
     zero, infinite = jnp.zeros_like(cycle.start), jnp.full((), jnp.inf)
-    start = _Search(cycle.start, zero, infinite, jnp.zeros((), jnp.int32), ~cycle.train.active, success())
+    start = _Search(cycle.start, zero, infinite, zero, jnp.zeros((), jnp.int32), ~cycle.train.active, success())
     end = lax.while_loop(unfinished, iterate, start)
     # A failure of the very first period has a cause of its own.
     report = select(jnp.isfinite(end.size) & (end.report.status != Status.STIFF), success(), end.report)

@@ -101,6 +101,10 @@ def after_leg(watch: Watch, leg: Leg, t: Array, y: Vector, start: Crossings, end
     crossings, values = select(
         was_waiting, (watch.crossings, jnp.where(kinds == SWITCH, values, watch.values)), (end, values)
     )
+    # Firings that crowd towards one time would soon be too close to locate, and the state would pass the root.
+    again = jnp.any(root.fired & watch.crossings.fired & (kinds == TRIGGER)) & ~was_waiting
+    crowded = again & (t - watch.last[0] <= 1e-11 * root.step)
+    firings = watch.firings + (jnp.any(root.fired & np.isin(kinds, (TRIGGER, GUARD))) & ~was_waiting)
     switched = root.fired & (kinds == SWITCH)
     sent_back = jnp.any(switched & (start.heading < 0)) & (t - leg.t0 <= 1e-5 * root.step)
     return Watch(
@@ -110,7 +114,7 @@ def after_leg(watch: Watch, leg: Leg, t: Array, y: Vector, start: Crossings, end
         watch.modes,
         None if watch.modes is None else switched[len(switched) - len(watch.modes) :],
         jnp.where(jnp.any(root.fired), jnp.stack([t, root.step]), watch.last),
-        watch.firings + (jnp.any(root.fired & np.isin(kinds, (TRIGGER, GUARD))) & ~was_waiting),
+        jnp.where(crowded, np.iinfo(np.int32).max, firings),
         jnp.where(sent_back, watch.stalls + 1, jnp.where(was_waiting, watch.stalls, 0)),
     )
 
