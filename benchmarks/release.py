@@ -119,7 +119,7 @@ def cases():
     for label, ratio in [("", 1.0), (", default atol", None)]:
         small = None if ratio is None else 1e-3
         oral = lambda jo: jo.vary(jo.models.OneCompartmentOral(), ka=0.3, cl=0.1, v=0.05)  # noqa: E731
-        saturable = lambda jo: jo.models.AlmquistM2(0.5, 4.0, 0.01, 0.3, 0.1, 1.0)  # noqa: E731
+        saturable = lambda jo: jo.models._almquist.AlmquistM2(0.5, 4.0, 0.01, 0.3, 0.1, 1.0)  # noqa: E731
         varied = lambda jo, saturable=saturable: jo.vary(saturable(jo), vmax=0.1, km=0.1, v1=0.1)  # noqa: E731
         found |= {
             f"Lotka-Volterra{label}": (

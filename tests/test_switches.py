@@ -218,7 +218,7 @@ def test_delays_that_are_equal_keep_their_own_derivatives():
 
 
 def test_a_trigger_whose_own_code_jumps():
-    """The first fires as the remainder starts again, whatever the width is. So does the second, which only touches zero."""
+    """The first fires as the remainder starts again, whatever the width. So does the second, which lands on zero."""
 
     def end(p):
         triggers = [jo.Trigger(lambda t, y: t % p[0] - p[1], lambda t, y: y + 1, direction=-1)]

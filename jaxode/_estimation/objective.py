@@ -12,9 +12,9 @@ from jaxtyping import Array
 
 from .._core.autodiff import Positions
 from .._core.status import SolveError, Status
+from .._flows.stiffness import worth_retrying
 from .._likelihood.density import is_gaussian
 from .._model.population import effect_count
-from .._flows.stiffness import worth_retrying
 from .._population.marginal import Share, default_starts, share
 from .._population.modes import Guess
 from .._population.nll import Problem

@@ -5,18 +5,16 @@ from typing import Any, NamedTuple
 import diffrax
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
-from .._core.loops import anywhere
 from .._core.status import Status, code, flag
-from .._core.trees import frozen, select
+from .._core.trees import frozen
 from .field import Leg, Probed, Vector
 from .options import Options
 from .resolution import Clock, resolving_step
 from .sensitivity import tangent_error
 from .terms import LegTerm, Step
-from .tolerance import Sizes, absolute, after_step, rounding_error, tolerance, unavoidable
+from .tolerance import Sizes, absolute, after_step, tolerance
 
 
 class Pace(NamedTuple):
@@ -29,6 +27,7 @@ class Pace(NamedTuple):
     status: Array
     phase: Array  # which of the solvers is in use
     strain: Array  # see `stiffness.py`
+    disturbed: Array  # whether the probe is still to be displaced for the start or a jump
     sizes: Sizes | None  # None unless `Options.keeps_sizes`
     clock: Clock | None  # None if `resolution.py` has nothing to resolve
     approach: Array | None  # the time of the root that is expected next; see `before_root`
@@ -38,7 +37,7 @@ class Pace(NamedTuple):
         zero = jnp.zeros((), jnp.int32)
         dt = jnp.asarray(0.0 if options.dt0 is None else options.dt0, float)
         approach = jnp.full((), jnp.inf) if roots else None
-        return cls(dt, probe, zero, zero, code(Status.SUCCESS), zero, zero, sizes, clock, approach)
+        return cls(dt, probe, zero, zero, code(Status.SUCCESS), zero, zero, jnp.asarray(True), sizes, clock, approach)
 
 
 class Verdict(NamedTuple):
@@ -115,14 +114,11 @@ def judge(
     if options.controller is not None:
         return _by_controller(leg, s0, s1, y, step._replace(y=after, error=error), order, memory, options.controller)
     taken, sizes = (s1 - s0) * leg.length, pace.sizes
-    magnitude = jnp.maximum(jnp.abs(y.state), jnp.abs(after.state))
     own = tolerance(options, sizes, y.state, after.state)
-    noise = 0.0 if sizes is None else unavoidable(sizes, after.state - y.state, taken, options)
-    ratios = error.state / (own + noise), error.probe / (own + noise + options.rtol * jnp.abs(after.probe))
+    ratios = error.state / own, error.probe / (own + options.rtol * jnp.abs(after.probe))
     squared = jnp.mean(jnp.maximum(ratios[0] ** 2, ratios[1] ** 2))
     if options.sees_tangents:
-        floor = absolute(options, sizes, magnitude) + noise
-        squared = jnp.maximum(squared, tangent_error(step.y.state, step.error.state, floor, options))
+        squared = jnp.maximum(squared, tangent_error(step.y.state, step.error.state, absolute(options, sizes), options))
     verdict = verdict_on(jnp.where(step.solved, squared, jnp.inf), order, taken)
     if pace.clock is not None and leg.field.structure.arguments:
         longest = resolving_step(leg, s0, s1, y.state, after.state, own, pace.clock, options)
@@ -131,9 +127,4 @@ def judge(
         )
     if sizes is None:
         return verdict
-    # Rounding costs an evaluation, so it is measured only where it may be what limits the step.
-    doubtful = ~verdict.accept | jnp.any(noise > own)
-    measured = lax.cond(anywhere(doubtful), lambda: rounding_error(leg, s0, y.state), lambda: sizes.rounding)
-    rounding = jnp.where(doubtful, measured, sizes.rounding)
-    sizes = select(verdict.accept, after_step(sizes, magnitude, error.state, jnp.asarray(noise), options), sizes)
-    return verdict._replace(sizes=sizes._replace(rounding=rounding))
+    return verdict._replace(sizes=after_step(sizes, y.state, after, error.state, verdict.accept, options))

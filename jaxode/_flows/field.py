@@ -144,7 +144,8 @@ def magnitude(value: Array) -> Array:
 
 
 def probe_direction(value: Array, seed: int = 0) -> Array:
-    return magnitude(value) * generic(value.shape, seed).astype(value.dtype)
+    """Relative to the value, so that the probe has the units of the state."""
+    return value * generic(value.shape, seed).astype(value.dtype)
 
 
 def along_probe(function: Callable[[Any, Any], Vector], model: Model, y: Any, probe: Any) -> Vector:

@@ -94,7 +94,7 @@ def _attempt(leg: Leg, phase: int, options: Options, state: _Attempt, record: An
         record = write(record, pace.accepted % pasts.STEPS, kept)
     # A step that was cut short by the goal says little about the next one.
     accept, dt = verdict.accept, jnp.where(verdict.accept & (s1 == goal), jnp.maximum(verdict.dt, pace.dt), verdict.dt)
-    allowed = tolerance(options, verdict.sizes, y, step.y.state)
+    allowed = tolerance(options, pace.sizes, y, step.y.state)
     if crossings is not None:
         searching = ~jnp.any(crossings.fired) & (taken > 0)
         extent = length if rest is None else jnp.where(rest.wanted, s * length + rest.time_scale, length)
@@ -106,7 +106,7 @@ def _attempt(leg: Leg, phase: int, options: Options, state: _Attempt, record: An
             pace = pace._replace(approach=jnp.where(searching & accept & resolved, approach, pace.approach))
         accept, goal = accept & resolved & (root >= s1), jnp.minimum(goal, root)
     if rest is not None:
-        later = rest.after(frozen(leg), s1, frozen(step.y), verdict.sizes, options)
+        later = rest.after(frozen(leg), s1, frozen(step.y), pace.sizes, options)
         rest, still = select(accept & (s1 < goal), later, (rest, jnp.asarray(False)))
         goal = jnp.where(still, s1, goal)
     if phase + 1 < len(options.solvers) or options.postponed:

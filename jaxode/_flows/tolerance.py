@@ -12,12 +12,11 @@ beside the size that the state really reached, the solve is repeated with that s
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from .._core.trees import frozen
-from .field import Leg, Vector, generic
+from .field import Probed, Vector
 from .options import Options
 
 # A state keeps its relative accuracy down to this fraction of its size. At the default `rtol`, `atol` is then 1e-12
@@ -34,29 +33,24 @@ _RANGE = 1e-30
 class Sizes(NamedTuple):
     """What stands in for `atol`. None of it has a derivative."""
 
-    peak: Vector
     assumed: Vector
-    excused: Vector  # the largest error of a step that only the assumed size allowed
-    rounding: Vector  # the rounding error of the right-hand side
+    floor: Vector  # the absolute tolerance of the next step
+    # The largest magnitudes so far: of the state, of the probe, and of an error that the state's own size did not allow.
+    # They are one array, because each that a loop carries adds to the time to compile.
+    largest: Float[Array, "3 n"]
 
     @classmethod
-    def start(cls, assumed: Vector) -> "Sizes":
-        zero = jnp.zeros_like(assumed)
-        return cls(zero, assumed, zero, zero)
+    def start(cls, assumed: Vector, options: Options) -> "Sizes":
+        floor = jnp.where(options.atol > 0, options.atol, _TAIL * options.relative * assumed)
+        return cls(assumed, floor, jnp.zeros((3, len(assumed))))
 
 
-def absolute(options: Options, sizes: Sizes | None, magnitude: Vector) -> Vector:
-    """The absolute tolerance of states that now have this `magnitude`."""
-    if sizes is None:
-        return options.atol + jnp.zeros_like(magnitude)
-    past_peak = (magnitude < sizes.peak) & (_OVERESTIMATE * sizes.peak > sizes.assumed)
-    size = jnp.where(past_peak, sizes.peak, jnp.maximum(sizes.peak, sizes.assumed))
-    return jnp.where(options.atol > 0, options.atol, _TAIL * options.relative * size)
+def absolute(options: Options, sizes: Sizes | None) -> Array:
+    return options.atol if sizes is None else sizes.floor
 
 
 def tolerance(options: Options, sizes: Sizes | None, before: Vector, after: Vector) -> Vector:
-    magnitude = frozen(jnp.maximum(jnp.abs(before), jnp.abs(after)))
-    return absolute(options, sizes, magnitude) + options.rtol * magnitude
+    return absolute(options, sizes) + options.rtol * frozen(jnp.maximum(jnp.abs(before), jnp.abs(after)))
 
 
 def typical(options: Options, sizes: Sizes | None, y: Vector) -> Vector:
@@ -64,35 +58,26 @@ def typical(options: Options, sizes: Sizes | None, y: Vector) -> Vector:
     return tolerance(options, sizes, y, y) / options.relative
 
 
-def rounding_error(leg: Leg, s: Array, y: Vector) -> Vector:
-    """How much the state's rate of change varies when the state changes in its last digit."""
-    last_digit = jnp.finfo(y.dtype).eps * jnp.abs(y) * generic(y.shape, 1)
-    change = jnp.abs(jax.jvp(lambda y: leg.rhs(s, y, flat=True), (y,), (last_digit,))[1])
-    mass = leg.field.mass
-    if mass is not None:
-        change = change / jnp.abs(mass.matrix) if mass.matrix.ndim == 1 else jnp.zeros_like(y)
-    return jnp.where(jnp.isfinite(change), change, 0.0)
+def after_step(sizes: Sizes, before: Vector, after: Probed, error: Vector, accept: Array, options: Options) -> Sizes:
+    """With what a step shows, if it is accepted."""
+    magnitude = jnp.maximum(jnp.abs(before), jnp.abs(after.state))
+    excess = jnp.abs(error) - options.relative * (magnitude + _TAIL * sizes.largest[0])
+    largest = jnp.maximum(sizes.largest, jnp.where(accept, jnp.stack([magnitude, jnp.abs(after.probe), excess]), 0.0))
+    peak, probe_peak, _ = largest
+    past_peak = (jnp.abs(after.state) < peak) & (_OVERESTIMATE * peak > sizes.assumed)
+    size = jnp.where(past_peak, peak, jnp.maximum(peak, sizes.assumed))
+    # A state may be the difference of two equal fluxes, and so mere rounding. The probe unbalances them by their own
+    # size, so it shows how large that rounding is.
+    floor = _TAIL * options.relative * size + 5 * jnp.finfo(size.dtype).eps * probe_peak
+    return Sizes(sizes.assumed, jnp.where(options.atol > 0, options.atol, floor), largest)
 
 
-def unavoidable(sizes: Sizes, change: Vector, taken: Array, options: Options) -> Vector:
-    """The error of a step in a state that is itself rounding, as the difference of two equal fluxes is.
-
-    The fluxes of a stiff state nearly cancel too, but the solver damps their rounding. So this is allowed only where
-    the `change` of the state has fewer than four significant digits.
-    """
-    noise = sizes.rounding * taken
-    return jnp.where((jnp.abs(change) < 3e3 * noise) & (options.atol == 0), 4 * noise, 0.0)
-
-
-def after_step(sizes: Sizes, magnitude: Vector, error: Vector, noise: Vector, options: Options) -> Sizes:
-    """With an accepted step in which the states reached this `magnitude`."""
-    peak = jnp.maximum(sizes.peak, magnitude)
-    excess = jnp.abs(error) - options.relative * (magnitude + _TAIL * peak) - noise
-    return sizes._replace(peak=peak, excused=jnp.maximum(sizes.excused, excess))
-
-
-def revised(sizes: Sizes, options: Options) -> tuple[Array, Sizes]:
-    """Whether a finished solve assumed too much, and the sizes with which to repeat it."""
-    reached = jnp.maximum(sizes.peak, _RANGE * jnp.max(sizes.peak))
-    too_large = (sizes.excused > _OVERESTIMATE * _TAIL * options.relative * reached) & (sizes.assumed > 10 * reached)
-    return jnp.any(too_large & (options.atol == 0)), Sizes.start(jnp.where(sizes.peak > 0, reached, sizes.assumed))
+def revised(sizes: Sizes, options: Options) -> tuple[Array, Vector]:
+    """Whether a finished solve assumed too much, and the sizes to assume in the next."""
+    peak, _, excess = sizes.largest
+    reached = jnp.maximum(peak, _RANGE * jnp.max(peak))
+    inaccurate = (excess > _OVERESTIMATE * _TAIL * options.relative * reached) & (options.atol == 0)
+    overestimated = (peak > 0) & (sizes.assumed > _OVERESTIMATE * reached)
+    wanted = jnp.any(inaccurate) & jnp.any(overestimated)
+    # A tighter tolerance than the check demands would only spend steps on the first rise from zero.
+    return wanted, jnp.where(wanted & overestimated, 0.1 * _OVERESTIMATE * reached, sizes.assumed)

@@ -5,11 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
-from .._core.loops import anywhere
-from .._core.trees import focus, frozen, select
+from .._core.trees import focus, frozen, is_traced
 from .._flows.control import Pace
 from .._flows.field import Field, Leg, Vector, along_probe, generic
 from .._flows.firing import Root
@@ -17,10 +15,14 @@ from .._flows.options import Options
 from .._flows.resolution import Clock
 from .._flows.roots import GUARD, SWITCH, TRIGGER, kinds_of
 from .._flows.stiffness import worth_retrying
-from .._flows.tolerance import Sizes, revised, typical
-from .._model.model import Guarded, start_of
+from .._flows.tolerance import Sizes, absolute, revised
+from .._model.model import Guarded, Model, start_of
+from .._solvers.runge_kutta import RungeKutta
 from .course import dynamic_positions
 from .plan import Moment, Plan, Position
+
+# The stiff solver's error estimate is the more cautious, and each decade of this costs it more steps.
+_STIFF_DISPLACEMENT = 0.05
 
 # Each repetition lowers an assumed size by decades, and sizes lie within 30 decades.
 _MOST_RETRIES = 6
@@ -34,6 +36,15 @@ class Retries(NamedTuple):
     @classmethod
     def none(cls) -> "Retries":
         return cls(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32), jnp.asarray(False))
+
+
+def _may_start_empty(model: Model) -> bool:
+    """If not, the program is spared one more copy of `rhs`. A wrong guess costs a repetition, and no accuracy."""
+    if isinstance(model, Guarded):
+        return False
+    with jax.ensure_compile_time_eval():
+        values = jax.tree.leaves(model.initial())
+    return not any(np.any(np.asarray(value)) for value in values if not is_traced(value))
 
 
 def _assumed_sizes(plan: Plan, field: Field) -> Vector:
@@ -55,26 +66,32 @@ def _assumed_sizes(plan: Plan, field: Field) -> Vector:
         return 1e-2 * plan.span * largest_of(jax.vmap(lambda t: field.rhs(t, y))(times))
 
     largest = largest_of(jnp.concatenate([amount.ravel() for amount in amounts]))
-    largest = jnp.where(largest > 0, largest, lax.cond(anywhere(largest == 0), added, lambda: jnp.zeros(())))
+    if jumps is None and _may_start_empty(field.model):
+        largest = jnp.where(largest > 0, largest, added())
     return jnp.where(y != 0, jnp.abs(y), jnp.where(largest > 0, largest, 1.0))
 
 
-def _displacement(sizes: Sizes | None, y: Vector, options: Options) -> Vector:
-    return typical(options, sizes, y) * generic(y.shape, 2)
-
-
 def first_pace(plan: Plan, field: Field, options: Options) -> Pace:
-    """Its probe is not yet displaced."""
     t, structure = frozen(plan.start.t), plan.structure
     probe = along_probe(lambda model, _: plan.layout.flatten(start_of(model, t), "initial"), field.model, None, None)
-    sizes = Sizes.start(_assumed_sizes(plan, field)) if options.keeps_sizes else None
+    sizes = Sizes.start(_assumed_sizes(plan, field), options) if options.keeps_sizes else None
     clock = Clock(plan.span, t) if (structure.pulses or structure.arguments) and options.controller is None else None
     return Pace.start(probe, sizes, clock, structure.roots_read_states, options)._replace(status=plan.report.status)
 
 
-def displaced(pace: Pace, y: Vector, options: Options) -> Pace:
-    """The pace with which to set out from the initial state `y`."""
-    return pace._replace(probe=pace.probe + _displacement(pace.sizes, frozen(y), options))
+def displaced(pace: Pace, leg: Leg, y: Vector, options: Options) -> Pace:
+    """The pace with which to set out from `y`: after a jump, with the probe displaced by the size of each state."""
+    (leg, y), signs = frozen((leg, y)), generic(y.shape, 2)
+    negligible = absolute(options, pace.sizes) / options.relative * signs  # the size of a state that is zero
+    weights = [1.0 if isinstance(solver, RungeKutta) else _STIFF_DISPLACEMENT for solver in options.solvers]
+    if not isinstance(options.solvers[0], RungeKutta):
+        # Trace species are often the fastest. A transient of theirs that is over long before the leg ends is left out.
+        rates = jax.jvp(lambda y: leg.rhs(0.0, y, flat=True), (y,), (negligible,))[1] / negligible
+        decays = jnp.where(leg.endless, 0.0, jnp.nan_to_num(rates) * leg.length)
+        negligible = negligible / (1 + (decays / 30) ** 2) if leg.field.mass is None else negligible
+    due = pace.disturbed & (leg.length > 0)
+    weight = jnp.where(due, jnp.where(pace.phase == 0, weights[0], weights[-1]), 0.0)
+    return pace._replace(probe=pace.probe + weight * (jnp.abs(y) * signs + negligible), disturbed=pace.disturbed & ~due)
 
 
 def _equations_change(plan: Plan, record: Array) -> Array:
@@ -98,9 +115,8 @@ def disturbed(
     root: Root | None,
     before: Vector,
     after: Position,
-    options: Options,
 ) -> Pace:
-    """The pace after a leg. A jump displaces the probe, even one that changes nothing, since it has a derivative."""
+    """The pace after a leg. A jump disturbs it, even one that changes nothing, since that still has a derivative."""
     if moment.jump is None and root is None and not plan.course.varying and after.y is before:
         return pace
     before, (t, y, _) = frozen((before, after))
@@ -113,19 +129,18 @@ def disturbed(
         switched = jnp.any(root.fired & np.isin(kinds, (GUARD, SWITCH)))
         scheduled = jnp.where(early, jnp.any(root.fired & (kinds == TRIGGER)), scheduled)
     event = scheduled | jnp.any(jnp.abs(y - before) > 1e-3 * jnp.abs(y))
-    probe = pace.probe + jnp.where(event | switched, _displacement(pace.sizes, y, options), 0.0)
     clock = pace.clock and pace.clock._replace(disturbed=jnp.where(event | leg.endless, t, pace.clock.disturbed))
-    return pace._replace(probe=probe, clock=clock)
+    return pace._replace(disturbed=pace.disturbed | event | switched, clock=clock)
 
 
-def retry(plan: Plan, first: Pace, last: Pace, retries: Retries, options: Options) -> tuple[Array, Pace, Retries]:
+def retry(first: Pace, last: Pace, retries: Retries, options: Options) -> tuple[Array, Pace, Retries]:
     """Whether a solve that began with the pace `first` and ended with `last` is to be repeated, and how."""
     wanted, pace, stiff = jnp.asarray(False), first, retries.stiff
     if first.sizes is not None and last.sizes is not None:
-        wanted, sizes = revised(last.sizes, options)
-        pace = pace._replace(sizes=select(wanted, sizes, Sizes.start(last.sizes.assumed)))
+        wanted, assumed = revised(last.sizes, options)
+        pace = pace._replace(sizes=Sizes.start(assumed, options))
     if len(options.solvers) > 1:
         stiff = stiff | worth_retrying(last.status)
         wanted, pace = wanted | (stiff & ~retries.stiff), pace._replace(phase=stiff.astype(jnp.int32))
     after = Retries(retries.count + 1, retries.steps + last.accepted + last.rejected, stiff)
-    return wanted & (retries.count < _MOST_RETRIES), displaced(pace, plan.start.y, options), after
+    return wanted & (retries.count < _MOST_RETRIES), pace, after

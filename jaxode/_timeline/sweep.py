@@ -93,7 +93,7 @@ def _setting_out(plan: Plan, cursor: _Cursor, leg: Leg, options: Options) -> tup
     y, pace = consistent(leg, leg.t0, cursor.position.y, options), cursor.pace
     status = flag(pace.status, ~((leg.length >= 0) & (leg.length < jnp.inf)), Status.BAD_TIME)
     status = status if y is cursor.position.y else flag(status, ~jnp.all(jnp.isfinite(y)), Status.SINGULAR)
-    pace, rest = pace._replace(status=status), None
+    pace, rest = displaced(pace._replace(status=status), leg, y, options), None
     if plan.rests:
         rest = Rest.start(jnp.asarray(leg.endless), frozen(leg), Probed(frozen(y), pace.probe), pace.sizes, options)
         pace = pace._replace(dt=jnp.where(rest.wanted & (pace.dt == 0), 0.1 * rest.time_scale, pace.dt))
@@ -167,7 +167,7 @@ def _turn(plan: Plan, options: Options, cursor: _Cursor, store: _Store, active: 
 
     position = arrive(plan, moment, cursor.position, leg, end.y, end.s, root, options)
     pace = _pace_after(leg, end, lookout, position.y)
-    pace = disturbed(plan, pace, moment, leg, cursor.record, is_record, root, end.y, position, options)
+    pace = disturbed(plan, pace, moment, leg, cursor.record, is_record, root, end.y, position)
     if watch is not None:
         pace = pace._replace(status=watches.checked(pace.status, watch, options))
     if log is not None and watch is not None:
@@ -217,16 +217,14 @@ def sweep(plan: Plan, options: Options, *, traced: bool = False) -> tuple[States
         cursor, store = _turn(plan, options, cursor, store, active)
         if cursor.pace.sizes is None and len(options.solvers) == 1:
             return cursor, store
-        wanted, pace, retries = retry(plan, beginning.pace, cursor.pace, cursor.retries, options)
+        wanted, pace, retries = retry(beginning.pace, cursor.pace, cursor.retries, options)
         again = wanted & active & ~unfinished(cursor)
         if store.breaks is not None:  # the ring may have lost the start
             first = select(again, read(empty.breaks, 0), read(store.breaks, 0))
             store = store._replace(breaks=write(store.breaks, 0, first))
         return select(again, beginning._replace(pace=pace, retries=retries), cursor), store
 
-    end, store = repeat(
-        unfinished, turn, beginning._replace(pace=displaced(beginning.pace, plan.start.y, options)), empty
-    )
+    end, store = repeat(unfinished, turn, beginning, empty)
     report = plan.report.then(Report(end.pace.status, end.record, frozen(end.position.t)))
     report, rows = select(plan.count > 0, report, report._replace(status=code(Status.SUCCESS))), jnp.arange(plan.rows)
     ys = poisoned((rows < plan.count) & (rows >= end.record), store.ys[:-1])

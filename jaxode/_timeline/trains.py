@@ -65,7 +65,7 @@ def _search(like: Plan, cycle: _Cycle) -> tuple[Vector, Report]:
         y = now.y + now.step
         later, slopes, outcome = linearised(lambda y: _period(like, cycle, y), y)
         report, magnitude = outcome.report, jnp.maximum(jnp.abs(y), jnp.abs(later))
-        floor = jnp.maximum(now.floor, absolute(cycle.options, outcome.sizes, magnitude))
+        floor = jnp.maximum(now.floor, absolute(cycle.options, outcome.sizes))
         scale = floor + cycle.options.rtol * magnitude
         step = dense.solve((1 + _DAMPING) * jnp.eye(len(y)) - slopes.T, later - y)
         # An amount that stays positive must not be sent below zero, where the model may mean nothing.
