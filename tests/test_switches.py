@@ -109,6 +109,18 @@ def test_a_state_that_stops_at_zero():
     np.testing.assert_allclose(end(1.0), 0, atol=1e-6)
 
 
+def test_a_flag_that_is_set_onto_its_threshold():
+    class Flagged(jo.Model):
+        def initial(self):
+            return {"on": 1.0, "time": 0.0}
+
+        def rhs(self, t, y):
+            return {"on": 0.0, "time": jnp.where(y["on"] > 0, 1.0, 0.0)}
+
+    events = [jo.Event("on", np.array([1.0, 2.0]), np.array([0.0, 1.0]), "replace")]
+    close(jo.solve(Flagged(), [1.5, 3.0], events=events, solver="tsit5").ys["time"], [1, 2], 1e-12)
+
+
 def test_a_jump_on_a_record_or_at_a_declared_time_counts_once():
     def end(tau, declared):
         model = Given(tau, lambda tau, t, y: jnp.where(t < tau, 1.0, 0.0))

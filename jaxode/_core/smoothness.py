@@ -53,8 +53,8 @@ _RESTRICTED = ("pow", "sqrt", "rsqrt", "log", "log1p", "asin", "acos", "acosh", 
 class Modes(NamedTuple):
     """The modes in which to evaluate. With `flip` and `before`, each is first brought up to date.
 
-    A mode that is to `flip` has come to its boundary. Any other changes only if its condition is negative and is not
-    what it was `before`, that is, if a jump has carried it across. A mode that is NaN is still to be found.
+    A mode that is to `flip` has come to its boundary. Any other changes only if its condition is not positive and
+    is not what it was `before`, that is, if a jump has carried it there. A mode that is NaN is still to be found.
     """
 
     value: Float[Array, " switches"]
@@ -84,6 +84,7 @@ class Findings:
     conditions: list[Array] = dataclasses.field(default_factory=list)
     arguments: list[Argument] = dataclasses.field(default_factory=list)
     switches_on_state: bool = False
+    knots: int = 0  # in the tables that switches look up
     pulses: bool = False
     restricted: bool = False
     unlocated: set[str] = dataclasses.field(default_factory=set)
@@ -103,6 +104,10 @@ class _Value(NamedTuple):
     @property
     def moves(self) -> bool:
         return self.time or self.state
+
+    @property
+    def is_layer(self) -> bool:
+        return self.state and np.size(self.array) > _MOST_WATCHED
 
 
 def unchanged(now: Array, before: Array) -> Array:
@@ -146,7 +151,7 @@ class _Pass:
             mode = given.value
             if given.flip is not None and given.before is not None:
                 now = pieces.condition(mode)
-                stale = jnp.isnan(mode) | ~((now >= 0) | unchanged(now, given.before))
+                stale = jnp.isnan(mode) | ~((now > 0) | unchanged(now, given.before))
                 mode = jnp.where(given.flip, pieces.following(mode), jnp.where(stale, pieces.actual, mode))
             if self.released is not None:
                 mode = jnp.where(self.released, pieces.actual, mode)
@@ -171,7 +176,8 @@ class _Pass:
         result = self.rules[name](equation, [jnp.asarray(value.array) for value in inputs], self._choose)
         result = result.astype(equation.outvars[0].aval.dtype)
         self.found.switches_on_state |= any(value.state for value in inputs)
-        self.found.pulses |= any(value.time and value.curved for value in inputs)
+        self.found.pulses |= any(value.time and value.curved and not value.is_layer for value in inputs)
+        self.found.knots += np.size(inputs[0].array) if name == "searchsorted" else 0
         if name in KINKS or name in ("rem", "remainder"):
             return _combined([result], inputs, curved=False)[0]
         return _Value(result)
@@ -184,12 +190,13 @@ class _Pass:
             kind, argument = "exponential", inputs[1]._replace(array=inputs[1].array * jnp.log(argument.array))
         elif name == "log1p":
             kind, argument = "power", argument._replace(array=1 + argument.array)
+        if argument.is_layer:
+            return
         # An affine argument cannot come and go between the two ends of a step.
         monotone = kind not in (None, "power") and not argument.curved
         self.found.pulses |= (argument.time and not monotone) or (kind == "exponential" and argument.curved)
         self.found.pulses |= kind is None and any(value.time for value in inputs)
-        watched = np.size(argument.array) <= _MOST_WATCHED or not argument.state
-        if kind is not None and argument.moves and _is_real(argument) and watched:
+        if kind is not None and argument.moves and _is_real(argument):
             self.found.arguments.append(Argument(kind, argument.state, jnp.ravel(argument.array).astype(float)))
 
     def _apply(self, equation: Any, inputs: list[_Value]) -> list[_Value]:
@@ -223,6 +230,7 @@ class _Pass:
         inner = dataclasses.replace(self, given=given, found=Findings())
         results = inner.run(closed, inputs)
         self.found.switches_on_state |= inner.found.switches_on_state
+        self.found.knots += inner.found.knots
         self.found.unlocated |= inner.found.unlocated
         return [value.array for value in results], _joined(inner.found.modes), _joined(inner.found.conditions)
 

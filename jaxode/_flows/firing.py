@@ -25,6 +25,7 @@ from jaxtyping import Array, Bool
 from .._core.trees import frozen, shielded
 from .._model.model import Guarded, triggers_of
 from .._solvers.rosenbrock import Rodas5P
+from .._solvers.runge_kutta import RungeKutta
 from .field import Field, Leg, Vector, fastest_rate
 from .options import Options
 from .roots import conditions
@@ -46,7 +47,7 @@ def _velocity_near(leg: Leg, t: Array, y: Vector, root: Root, options: Options) 
     def plain(elapsed: Array, y: Vector, flat: bool = False) -> Vector:
         return leg.field.velocity(leg.seen(t + elapsed), y, flat=flat)
 
-    explicit = all(getattr(solver, "method", None) for solver in options.solvers)
+    explicit = all(isinstance(solver, RungeKutta) for solver in options.solvers)
     if explicit or not leg.field.structure.roots_read_states:
         return plain
     constant, at = frozen((leg, t))

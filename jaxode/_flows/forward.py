@@ -28,7 +28,7 @@ class _Control(diffrax.AbstractStepSizeController):
     def wrap(self, direction: Any) -> "_Control":
         return self
 
-    def _limited(self, t0: Array, t1: Array) -> Array:
+    def _limited(self, t0: Any, t1: Any) -> Array:
         longest = longest_step(self.term.leg, self.term.fraction(t0), self.pace.clock, self.options)
         return t1 if longest is None else jnp.minimum(t1, t0 + longest)
 

@@ -60,7 +60,7 @@ class _Newton(NamedTuple):
     inverse: Array  # of the Jacobian at `y`
     correction: Array  # the full Newton step from `y`
     done: Array
-    count: Array
+    iterations: Array
 
 
 def root_near(residual: Callable[[Array, Any], Array], guess: Array, argument: Any, atol: Any, rtol: Array) -> Array:
@@ -81,11 +81,11 @@ def root_near(residual: Callable[[Array, Any], Array], guess: Array, argument: A
         done = jnp.all(jnp.abs(correction) <= atol + rtol * jnp.abs(y) + rounding)
         scale = jnp.abs(now.y) + jnp.abs(now.correction) + jnp.finfo(y.dtype).tiny
         after, before = (jnp.sum((each / scale) ** 2) for each in (times(now.inverse, value), now.correction))
-        better = done | (now.count == 0) | ((after < before) & jnp.all(jnp.isfinite(correction)))
-        moved = _Newton(y, correction, inverse, correction, done, now.count)
-        return select(better, moved, now._replace(step=now.step / 2))._replace(count=now.count + 1)
+        better = done | (now.iterations == 0) | ((after < before) & jnp.all(jnp.isfinite(correction)))
+        moved = _Newton(y, correction, inverse, correction, done, now.iterations)
+        return select(better, moved, now._replace(step=now.step / 2))._replace(iterations=now.iterations + 1)
 
     zero = jnp.zeros_like(guess)
     start = _Newton(frozen(guess), zero, jnp.eye(len(guess)), zero, jnp.asarray(False), jnp.zeros((), jnp.int32))
-    end = lax.while_loop(lambda now: ~now.done & (now.count < 200), iterate, start)
+    end = lax.while_loop(lambda now: ~now.done & (now.iterations < 200), iterate, start)
     return implicit(residual, jnp.where(end.done, end.y + end.step, jnp.nan), argument, dense.solve)

@@ -146,14 +146,14 @@ def resolve(given: SolveOptions, target: Any) -> Options:
         atol = getattr(controller, "atol", 1e-9)
     # Outside `jit`, one program serves with and without `atol`, so that giving it compiles nothing.
     keeps_sizes = atol is None or not is_traced((atol, jnp.zeros(())))
-    atol = np.zeros(()) if atol is None else _positive("atol", atol)
+    floor: Any = np.zeros(()) if atol is None else _positive("atol", atol)
     batching = choice("batching", given.get("batching", "auto"), ("auto", "map", "vmap"))
     return Options(
-        solvers=tuple(prepared(solver, rtol, atol) for solver in solvers),
+        solvers=tuple(prepared(solver, rtol, floor) for solver in solvers),
         controller=controller,
         dt0=_step("dt0", dt0),
         rtol=rtol,
-        atol=atol,
+        atol=floor,
         max_step=_step("max_step", given.get("max_step")),
         derivative=choice("derivative", given.get("derivative", "auto"), FORWARD_TWINS),
         max_steps=min(count("max_steps", given.get("max_steps", 100_000)), np.iinfo(np.int32).max),

@@ -28,6 +28,7 @@ class Structure:
 
     in_rhs: int = 0  # how many switches
     in_triggers: int = 0
+    knots: int = 0  # in the tables that they look up
     roots_read_states: bool = False  # whether any trigger, guard or switch depends on the state
     arguments: tuple[tuple[str, bool], ...] = ()  # the kind of each group, and whether it depends on the state
     pulses: bool = False
@@ -142,6 +143,7 @@ def structure_of(point: Point) -> Structure:
             point.structure,
             in_rhs=in_rhs.count,
             in_triggers=in_triggers.count,
+            knots=int(in_rhs.knots + in_triggers.knots),
             roots_read_states=in_rhs.switches_on_state or bool(triggers_of(model)),
             arguments=tuple((each.kind, each.of_state) for each in by_kind(in_rhs.arguments)),
             pulses=in_rhs.pulses or in_triggers.pulses,

@@ -31,13 +31,13 @@ _RANGE = 1e-30
 
 
 class Sizes(NamedTuple):
-    """What stands in for `atol`. None of it has a derivative."""
+    """What stands in for `atol`. None of it has a derivative. With only a `floor`, that stays as it is."""
 
-    assumed: Vector
+    assumed: Vector | None
     floor: Vector  # the absolute tolerance of the next step
-    # The largest magnitudes so far: of the state, of the probe, and of an error that the state's own size did not allow.
+    # The largest magnitudes so far: of the state, of the probe, and of an error that its own size did not allow.
     # They are one array, because each that a loop carries adds to the time to compile.
-    largest: Float[Array, "3 n"]
+    largest: Float[Array, "3 n"] | None
 
     @classmethod
     def start(cls, assumed: Vector, options: Options) -> "Sizes":
@@ -60,6 +60,8 @@ def typical(options: Options, sizes: Sizes | None, y: Vector) -> Vector:
 
 def after_step(sizes: Sizes, before: Vector, after: Probed, error: Vector, accept: Array, options: Options) -> Sizes:
     """With what a step shows, if it is accepted."""
+    if sizes.largest is None or sizes.assumed is None:
+        return sizes
     magnitude = jnp.maximum(jnp.abs(before), jnp.abs(after.state))
     excess = jnp.abs(error) - options.relative * (magnitude + _TAIL * sizes.largest[0])
     largest = jnp.maximum(sizes.largest, jnp.where(accept, jnp.stack([magnitude, jnp.abs(after.probe), excess]), 0.0))
@@ -74,6 +76,7 @@ def after_step(sizes: Sizes, before: Vector, after: Probed, error: Vector, accep
 
 def revised(sizes: Sizes, options: Options) -> tuple[Array, Vector]:
     """Whether a finished solve assumed too much, and the sizes to assume in the next."""
+    assert sizes.largest is not None and sizes.assumed is not None
     peak, _, excess = sizes.largest
     reached = jnp.maximum(peak, _RANGE * jnp.max(peak))
     inaccurate = (excess > _OVERESTIMATE * _TAIL * options.relative * reached) & (options.atol == 0)

@@ -29,7 +29,7 @@ _MOST_RETRIES = 6
 
 
 class Retries(NamedTuple):
-    count: Array
+    number: Array
     steps: Array  # that the earlier attempts took
     stiff: Array  # whether this attempt began with the stiff solver
 
@@ -142,5 +142,5 @@ def retry(first: Pace, last: Pace, retries: Retries, options: Options) -> tuple[
     if len(options.solvers) > 1:
         stiff = stiff | worth_retrying(last.status)
         wanted, pace = wanted | (stiff & ~retries.stiff), pace._replace(phase=stiff.astype(jnp.int32))
-    after = Retries(retries.count + 1, retries.steps + last.accepted + last.rejected, stiff)
-    return wanted & (retries.count < _MOST_RETRIES), pace, after
+    after = Retries(retries.number + 1, retries.steps + last.accepted + last.rejected, stiff)
+    return wanted & (retries.number < _MOST_RETRIES), pace, after

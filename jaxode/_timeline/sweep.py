@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.loops import repeat
@@ -11,7 +12,7 @@ from .._core.status import Report, Status, code, flag, poisoned
 from .._core.trees import buffer, frozen, read, select, write
 from .._flows import forward
 from .._flows.control import Pace
-from .._flows.field import Leg, Probed, delays_of
+from .._flows.field import Field, Leg, Probed, delays_of
 from .._flows.firing import Root
 from .._flows.options import Options
 from .._flows.past import SMOOTH, Breaks, Marks, Past, with_break
@@ -119,7 +120,7 @@ def _pace_after(leg: Leg, end: Progress, lookout: Lookout, y: Array) -> Pace:
     return pace
 
 
-def _remember(plan: Plan, past: Past, moment: Moment, t: Array, fired: Array, kinds: Any) -> Past:
+def _remember(plan: Plan, past: Past, moment: Moment, t: Array, fired: Array, kinds: np.ndarray) -> Past:
     kinked = bool(plan.course.varying) or moment.window is not None
     order = jnp.where(moment.jump is not None and moment.jump.state >= 0, 0, 1 if kinked else SMOOTH)
     order = jnp.where(jnp.any(fired), SMOOTH, order)
@@ -161,8 +162,7 @@ def _turn(plan: Plan, options: Options, cursor: _Cursor, store: _Store, active: 
         root, early = watches.next_root(watch, leg, t, end.y, fired, kept, end.pace, options), jnp.any(fired)
         watch = watches.after_leg(watch, leg, t, end.y, armed, lookout.crossings, root)
     if log is not None:
-        # A leg that is integrated again has no lookout, so it is told where its root is.
-        passage = Passage(start.y, end.y, end.s, start.pace._replace(approach=end.pace.approach), end.pace.accepted)
+        passage = Passage(start.y, end.y, end.s, _for_repeating(start.pace, end.pace), end.pace.accepted)
         log = write(log, cursor.turn, Entry(index, cursor.record, cursor.position, passage, leg.field.modes, root))
 
     position = arrive(plan, moment, cursor.position, leg, end.y, end.s, root, options)
@@ -183,12 +183,17 @@ def _turn(plan: Plan, options: Options, cursor: _Cursor, store: _Store, active: 
     return after, _Store(write(store.ys, cursor.record, position.y), log, steps, past and past.breaks)
 
 
-def _most_turns(plan: Plan, watch: Watch | None, options: Options) -> int:
-    """The room in the log. Roots that coincide count as one firing, and switches have room of their own."""
-    if watch is None:
-        return len(plan.schedule.time) + 1
-    roots = options.max_firings + 1
-    return len(plan.schedule.time) + 1 + roots * min(len(watch.values), 2) + 20 * plan.structure.switches
+def _most_turns(plan: Plan, field: Field, options: Options) -> int:
+    """The room in the log, which every gradient by a reverse method must clear."""
+    kinds, switches = kinds_of(field), plan.structure.switches
+    # Roots that coincide are one firing, but take a turn each.
+    roots = (options.max_firings + 1) * (2 if np.sum(kinds == TRIGGER) > 1 else 1) + len(kinds) if len(kinds) else 0
+    return len(plan.schedule.time) + 1 + roots + min(20 * switches, 2000) + plan.structure.knots
+
+
+def _for_repeating(start: Pace, end: Pace) -> Pace:
+    """The pace with which to integrate a leg again. Its tolerance and the time of its root are known by now."""
+    return start._replace(sizes=end.sizes and Sizes(None, end.sizes.floor, None), approach=end.approach)
 
 
 def _beginning(plan: Plan, options: Options, traced: bool) -> tuple[_Cursor, _Store]:
@@ -199,8 +204,15 @@ def _beginning(plan: Plan, options: Options, traced: bool) -> tuple[_Cursor, _St
     store = _Store(buffer(y, plan.rows + 1), None, past and past.steps, past and past.breaks)
     if traced:
         root = watch and Root(watch.waiting, watch.waiting, jnp.zeros(()), y)
-        entry = Entry(zero, zero, plan.start, Passage(y, y, jnp.zeros(()), pace, zero), watch and watch.modes, root)
-        log = buffer(entry, _most_turns(plan, watch, options))
+        entry = Entry(
+            zero,
+            zero,
+            plan.start,
+            Passage(y, y, jnp.zeros(()), _for_repeating(pace, pace), zero),
+            watch and watch.modes,
+            root,
+        )
+        log = buffer(entry, _most_turns(plan, field, options))
         store = store._replace(log=log, steps=None if options.uses_diffrax else Tape.empty(y))
     marks = past and past.marks
     return _Cursor(zero, zero, zero, plan.start, jnp.asarray(True), pace, watch, marks, Retries.none()), store
@@ -228,7 +240,7 @@ def sweep(plan: Plan, options: Options, *, traced: bool = False) -> tuple[States
     report = plan.report.then(Report(end.pace.status, end.record, frozen(end.position.t)))
     report, rows = select(plan.count > 0, report, report._replace(status=code(Status.SUCCESS))), jnp.arange(plan.rows)
     ys = poisoned((rows < plan.count) & (rows >= end.record), store.ys[:-1])
-    last = Progress(jnp.zeros(()), plan.start.y, end.pace)
+    last = Progress(jnp.zeros(()), plan.start.y, _for_repeating(end.pace, end.pace))
     return (
         ys,
         Outcome(report, end.pace.accepted, end.pace.rejected + end.retries.steps, end.pace.sizes),
