@@ -75,6 +75,11 @@ FORMS = {
     "searchsorted": (lambda p, t, y: jnp.searchsorted(p[0] * jnp.arange(1.0, 4), t), steps),
     "argmax": (lambda p, t, y: jnp.argmax(jnp.array([0.0, t - p[0], 2 * t - 3 * p[0]])), steps),
     "sign": (lambda p, t, y: (jnp.sign(t - p[0]) + 1) / 2 + jnp.heaviside(t - 2 * p[0], 0.5), steps),
+    "copysign": (lambda p, t, y: 1 + (jnp.copysign(1.0, t - p[0]) + jnp.copysign(1.0, t - 2 * p[0])) / 2, steps),
+    "arctan2": (
+        lambda p, t, y: jnp.arctan2(jnp.sin(4 * p[0] * t), jnp.cos(4 * p[0] * t)),
+        lambda p: (8 * p[0] - 2 * np.pi) ** 2 / (8 * p[0]),
+    ),
     "abs": (lambda p, t, y: jnp.abs(t - p[0]), lambda p: (p[0] ** 2 + (2 - p[0]) ** 2) / 2),
     "clip": (lambda p, t, y: jnp.clip(t, p[0], 2 * p[0]), lambda p: 4 * p[0] - 1.5 * p[0] ** 2),
     "max": (lambda p, t, y: jnp.max(jnp.array([p[0], t, 0.0])), lambda p: 2 + p[0] ** 2 / 2),
@@ -96,6 +101,31 @@ def test_a_held_branch_may_leave_its_domain():
         return jnp.maximum(p[0] - t, 0.0) ** 2.5
 
     agree(function, lambda p: p[0] ** 3.5 / 3.5, [0.7], tolerance=1e-4)
+
+
+def test_a_switch_so_steep_that_it_overflows():
+    def end(middle):
+        return jo.solve(Given(middle, lambda p, t, y: 1 / (1 + jnp.exp(-100 * (t - p)))), [20.0], solver="tsit5").ys[0]
+
+    close(jax.value_and_grad(end)(10.0), [10.0, -1.0], 1e-6)
+
+
+def test_weibull_absorption_after_a_lag():
+    def end(p):
+        model = Given(p, lambda p, t, y: -p[1] * jnp.maximum(t - p[0], 0.0) ** (p[1] - 1) * y, 1.0)
+        return jo.solve(model, [11.5], solver="tsit5").ys[0]
+
+    ours, exact = (jax.jit(jax.value_and_grad(f)) for f in (end, lambda p: jnp.exp(-((11.5 - p[0]) ** p[1]))))
+    for shape in (1.01, 1.3, 2.0):
+        close(ours(jnp.array([10.0, shape])), exact(jnp.array([10.0, shape])), 1e-5)
+
+
+def test_a_threshold_far_down_the_tail_and_a_truth_value_as_a_condition():
+    def time(level):
+        trigger = jo.Trigger(lambda t, y: y < level, lambda t, y: jnp.exp(t - 60), direction=1)
+        return 60 + jnp.log(jo.solve(Decay(1.0, 1e20), [60.0], events=[trigger], solver="tsit5").ys[0]) / 2
+
+    close(jax.value_and_grad(time)(1e-5), [np.log(1e25), -1e5], 1e-5)
 
 
 def test_a_state_that_stops_at_zero():

@@ -88,6 +88,23 @@ def test_a_state_that_is_only_rounding_does_not_stall_the_solve(solver):
     assert abs(solution.ys["gap"][0]) < 1e-14 and solution.stats["num_steps"] < 500
 
 
+@pytest.mark.parametrize("solver", ["tsit5", long("rodas5p")])
+def test_a_state_that_regrows_from_far_below_its_peak(solver):
+    class TimeKill(jo.Model):
+        kill: jax.Array = jo.param()
+
+        def initial(self):
+            return {"drug": 1.0, "cells": 1e9}
+
+        def rhs(self, t, y):
+            return {"drug": -0.05 * y["drug"], "cells": (1 - self.kill * y["drug"]) * y["cells"]}
+
+    end = jax.jit(jax.value_and_grad(lambda kill, t: jo.solve(TimeKill(kill), t[None], solver=solver).ys["cells"][0]))
+    for kill in (2.5, 3.0, 3.5, 4.0, 6.0, 12.0):
+        exposure = 20 * (1 - np.exp(-kill))
+        close(end(kill, jnp.asarray(20 * kill)), 1e9 * np.exp(kill * (20 - exposure)) * np.array([1, -exposure]), 1e-4)
+
+
 class Epidemic(jo.Model):
     day: jax.Array = jo.param(1.0)
     people: jax.Array = jo.param(1.0)

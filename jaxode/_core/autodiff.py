@@ -187,3 +187,8 @@ def size_of(argument: Any, positions: Sequence[int]) -> int:
 def is_moving(tree: Any) -> Array:
     """Whether any leaf of `tree` is being differentiated."""
     return _with_lasting_rule(jnp.zeros(()), lambda *_: (jnp.ones(()), jnp.zeros(()), None), tree) > 0
+
+
+def order_of(tree: Any) -> Array:
+    """How many times `tree` is being differentiated."""
+    return _with_lasting_rule(jnp.zeros(()), lambda pair, _: (1 + order_of(pair[0]), jnp.zeros(()), None), tree)

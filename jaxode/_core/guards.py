@@ -7,8 +7,12 @@ chain rule makes it infinity times zero. At a base of zero the power is therefor
 
 with no derivative by `h`. Its derivatives by `c` are the true ones wherever those are finite, and the first infinite
 one is huge but finite. Step control and Jacobians cannot use a huge slope, so for them it is made `flat`: a = 0.
+
+A steep switch such as `1 / (1 + exp(-100 t))` overflows far from its middle, where its derivative is zero, and the
+chain rule gives infinity over infinity. So on request an exponential that is about to overflow has no derivative.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -27,12 +31,13 @@ _ROOTS = {lax.sqrt_p: 1 / 2, lax.cbrt_p: 1 / 3}
 _HIGHEST_ORDER = 4
 
 
-def _is_singular(equation: Any) -> bool:
+def _is_singular(equation: Any, overflow: bool) -> bool:
     inner = called(equation)
     if inner is not None:
-        return any(map(_is_singular, equations_of(inner)))
+        return any(_is_singular(each, overflow) for each in equations_of(inner))
     is_power = equation.primitive is lax.pow_p or equation.primitive in _ROOTS
-    return is_power and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
+    is_exponential = overflow and equation.primitive is lax.exp_p
+    return (is_power or is_exponential) and jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating)
 
 
 def _at_zero(base: Array, exponent: Any, flat: bool) -> Array:
@@ -51,23 +56,26 @@ def _at_zero(base: Array, exponent: Any, flat: bool) -> Array:
     return value + tiny ** jnp.where(jnp.isfinite(exponent), exponent - degree, 0.0) * polynomial
 
 
-def _apply(equation: Any, arguments: list[Any], flat: bool) -> list[Any]:
-    if not _is_singular(equation):
+def _apply(equation: Any, arguments: list[Any], flat: bool, overflow: bool) -> list[Any]:
+    if not _is_singular(equation, overflow):
         return bind(equation, *arguments)
     if (inner := called(equation)) is not None:
-        return _evaluate(inner, arguments, flat)
+        return _evaluate(inner, arguments, flat, overflow)
     base, *others = arguments
+    if equation.primitive is lax.exp_p:
+        huge = base > 0.96 * math.log(jnp.finfo(jnp.result_type(base)).max)  # it leaves room for the tangents
+        return [jnp.where(huge, jnp.exp(lax.stop_gradient(base)), jnp.exp(jnp.where(huge, 0.0, base)))]
     exponent = others[0] if others else _ROOTS[equation.primitive]
     (elsewhere,) = bind(equation, jnp.where(base == 0, 1.0, base), *others)
     return [jnp.where(base == 0, _at_zero(jnp.where(base == 0, base, 0.0), exponent, flat), elsewhere)]
 
 
-def _evaluate(closed: Any, arguments: list[Any], flat: bool) -> list[Any]:
-    return interpret(closed, arguments, lambda equation, inputs: _apply(equation, inputs, flat))
+def _evaluate(closed: Any, arguments: list[Any], flat: bool, overflow: bool) -> list[Any]:
+    return interpret(closed, arguments, lambda equation, inputs: _apply(equation, inputs, flat, overflow))
 
 
-def guarded(function: Callable[[], Any], *, flat: bool = False) -> Any:
+def guarded(function: Callable[[], Any], *, flat: bool = False, overflow: bool = False) -> Any:
     """Call `function`, which returns a pytree, with its powers and roots guarded."""
     with users_code():
         closed, shapes, static = eqx.filter_make_jaxpr(function)()
-    return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, [], flat)), static)
+    return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), _evaluate(closed, [], flat, overflow)), static)

@@ -73,6 +73,13 @@ def _sign(_: Any, inputs: list[Any], choose: Choose) -> Array:
     return _holds(x, x > 0, choose).astype(float) - _holds(-x, x < 0, choose)
 
 
+def _angle(equation: Any, inputs: list[Any], choose: Choose) -> Array:
+    """`atan2`, continued across its cut along the negative axis."""
+    (y, x), (angle,) = inputs, bind(equation, *inputs)
+    side = jnp.where(_holds(y + jnp.zeros_like(x), ~jnp.signbit(angle), choose), 1.0, -1.0)
+    return angle + jnp.where((x < 0) & (side * angle < 0), 2 * jnp.pi * side, 0.0)
+
+
 def _round(equation: Any, inputs: list[Any], choose: Choose) -> Array:
     return _cell(inputs[0], bind(equation, *inputs)[0], lambda n: (n - 0.5, n + 0.5), choose)
 
@@ -126,6 +133,8 @@ KINKS: dict[str, Rule] = {
 JUMPS: dict[str, Rule] = {
     **dict.fromkeys(("lt", "le", "gt", "ge"), _comparison),
     "sign": _sign,
+    "signbit": lambda _, x, choose: _holds(-x[0], jnp.signbit(x[0]), choose),
+    "atan2": _angle,
     "floor": lambda _, x, choose: _floor(x[0], choose),
     "ceil": lambda _, x, choose: -_floor(-x[0], choose),
     "round": _round,
@@ -161,7 +170,7 @@ def name_of(equation: Any) -> str:
         return name_of(inner[0]) if len(inner) == 1 and name_of(inner[0]) in ("relu", "relu6") else name
     if name in ("jit", "pjit") and is_from_jax(equation.params["jaxpr"]):
         function = equation.params["name"]
-        if function in ("relu", "relu6", "remainder", "floor_divide"):
+        if function in ("relu", "relu6", "remainder", "floor_divide", "signbit"):
             return function
         if function == "searchsorted" and len(shapes) == 2 and len(shapes[0]) == 1:
             return function

@@ -178,8 +178,8 @@ class _Pass:
         self.found.switches_on_state |= any(value.state for value in inputs)
         self.found.pulses |= any(value.time and value.curved and not value.is_layer for value in inputs)
         self.found.knots += np.size(inputs[0].array) if name == "searchsorted" else 0
-        if name in KINKS or name in ("rem", "remainder"):
-            return _combined([result], inputs, curved=False)[0]
+        if name in KINKS or name in ("rem", "remainder", "atan2"):
+            return _combined([result], inputs, curved=name == "atan2")[0]
         return _Value(result)
 
     def _note_argument(self, name: str, equation: Any, inputs: list[_Value]) -> None:

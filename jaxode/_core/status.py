@@ -81,7 +81,7 @@ _MESSAGES = {
     ),
     Status.BAD_DERIVATIVE: (
         "The value is finite but its derivative is not. Look in `rhs` and `observe` for a function evaluated where "
-        "it has no derivative, also in the branch of a `jnp.where` that is not taken."
+        "it has no derivative, also in the branch of a `jnp.where` that is not taken, or for a power that overflows."
     ),
     Status.NO_MODE: (
         "The search for the random effects did not converge. Start nearer the data, or tighten `rtol` and `atol`."

@@ -94,6 +94,14 @@ def first_step(leg: Leg, s: Array, y: Probed, dt: Array, options: Options) -> tu
     return jnp.where(end > t, end - t, dt), memory
 
 
+def is_sliver(leg: Leg, s0: Array, s1: Array) -> Array:
+    """Whether a step is hardly longer than the rounding of the time. The probe skips such a step.
+
+    Its equation is singular where `rhs` starts as `(t - lag)**0.3` does, because it moves the lag and not the leg.
+    """
+    return (s1 - s0) * leg.length < 1e3 * jnp.finfo(leg.t0.dtype).eps * jnp.abs(leg.time(s0))
+
+
 def _by_controller(
     leg: Leg, s0: Array, s1: Array, y: Probed, step: Step, order: Any, memory: Any, controller: Any
 ) -> Verdict:
@@ -116,7 +124,7 @@ def judge(
     taken, sizes = (s1 - s0) * leg.length, pace.sizes
     own = tolerance(options, sizes, y.state, after.state)
     ratios = error.state / own, error.probe / (own + options.rtol * jnp.abs(after.probe))
-    squared = jnp.mean(jnp.maximum(ratios[0] ** 2, ratios[1] ** 2))
+    squared = jnp.mean(jnp.maximum(ratios[0] ** 2, jnp.where(is_sliver(leg, s0, s1), 0.0, ratios[1] ** 2)))
     if options.sees_tangents:
         squared = jnp.maximum(squared, tangent_error(step.y.state, step.error.state, absolute(options, sizes), options))
     verdict = verdict_on(jnp.where(step.solved, squared, jnp.inf), order, taken)
@@ -127,4 +135,4 @@ def judge(
         )
     if sizes is None:
         return verdict
-    return verdict._replace(sizes=after_step(sizes, y.state, after, error.state, verdict.accept, options))
+    return verdict._replace(sizes=after_step(sizes, y.state, after, error.state, taken, verdict.accept, options))

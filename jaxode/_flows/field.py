@@ -174,12 +174,6 @@ def probe_change(function: Callable[[Leg, Vector], Vector], leg: Leg, y: Probed)
     return along_probe(delayed, leg.field.model, (y.state, past.steps.state), (y.probe, past.steps.probe))
 
 
-def nudged(probe: Vector, scale: Vector) -> Vector:
-    """Keep the probe finite, and keep it from coming to rest too, where an unstable step would again go unseen."""
-    sane = jnp.abs(probe) < jnp.finfo(probe.dtype).max ** 0.3
-    return jnp.where(sane, probe, 0.0) + 0.01 * scale * generic(probe.shape)
-
-
 def fastest_rate(rhs: Callable[[Vector], Vector], y: Vector, scale: Vector) -> Array:
     """About the spectral radius of the Jacobian, from three steps of the power method. It is zero if they give zero."""
 

@@ -26,7 +26,7 @@ from .._core.trees import frozen, shielded
 from .._model.model import Guarded, triggers_of
 from .._solvers.rosenbrock import Rodas5P
 from .._solvers.runge_kutta import RungeKutta
-from .field import Field, Leg, Vector, fastest_rate
+from .field import Field, Leg, Vector, fastest_rate, generic
 from .options import Options
 from .roots import conditions
 from .terms import LegTerm, take_step
@@ -53,7 +53,11 @@ def _velocity_near(leg: Leg, t: Array, y: Vector, root: Root, options: Options) 
     constant, at = frozen((leg, t))
     rate = fastest_rate(lambda y: constant.field.velocity(constant.seen(at), y, flat=True), frozen(y), root.scale)
     # Below this, `rhs` magnifies the error less than differentiating the interpolant does.
-    stiff = jnp.any(root.timing) & (rate * root.step > 3)
+    stiff = rate * root.step > 3
+    # The time of a root that does not depend on the state is not touched by that error.
+    pair = frozen(y)[None] + jnp.stack([jnp.zeros_like(y), 1e-6 * root.scale * generic(y.shape)])
+    here, beside = jax.vmap(lambda y: conditions(constant.field, constant.seen(at), y))(pair)
+    stiff &= jnp.any(root.timing & (here != beside))
     solver, ahead = Rodas5P(interpolates=True), dataclasses.replace(leg, t0=t, t1=t + jnp.where(stiff, root.step, 0.0))
     step, length = take_step(solver, LegTerm.of(ahead, solver), 0.0, 1.0, y), jnp.where(stiff, root.step, 1.0)
     # The step cannot follow a state in a fast transient, and there `rhs` is large beside its error anyway.

@@ -10,12 +10,12 @@ from jaxtyping import Array
 from .._core.status import Status, code, flag
 from .._core.trees import frozen, select
 from .control import Pace, before_root, judge
-from .field import Leg, Probed, nudged
+from .field import Leg, Probed
 from .options import Options
 from .resolution import longest_step
 from .stepping import Progress
 from .terms import LegTerm, ProbedTerm, Step
-from .tolerance import tolerance
+from .tolerance import nudged
 
 
 class _Control(diffrax.AbstractStepSizeController):
@@ -108,7 +108,7 @@ def _advance_by(
 ) -> Progress:
     (_, y, pace), term = start, ProbedTerm.of(leg, solver, *clock_of(leg))
     goal = jnp.where(pace.status == 0, goal, 0.0)
-    first = Probed(y, nudged(pace.probe, tolerance(options, pace.sizes, y, y)))
+    first = Probed(y, nudged(pace.probe, y, pace.sizes, solver, options))
     control = frozen(_Control(term, pace, options))
     end, solution, status = integrate(
         term, solver if wrap is None else wrap(solver), control, adjoint, goal, first, pace.dt, options

@@ -70,9 +70,13 @@ class Past(NamedTuple):
             later = read(frozen(self.steps.start), middle % STEPS) <= frozen(t)
             return jnp.where(later, middle, ends[0]), jnp.where(later, ends[1], middle)
 
-        step = read(
-            self.steps, lax.fori_loop(0, STEPS.bit_length(), halve, (first, jnp.maximum(end, first)))[0] % STEPS
-        )
+        holder = lax.fori_loop(0, STEPS.bit_length(), halve, (first, jnp.maximum(end, first)))[0]
+        # A step that a stop has cut very short has no usable second derivative. A long neighbour reaches over it.
+        near = jnp.clip(holder + jnp.arange(-3, 4, dtype=holder.dtype), first, jnp.maximum(end - 1, first))
+        starts, lengths = jax.vmap(lambda number: read(frozen(self.steps[:2]), number % STEPS))(near)
+        reaches = jnp.abs(frozen(t) - starts - lengths / 2) <= 0.51 * lengths
+        best = jnp.where(jnp.any(reaches), read(near, jnp.argmax(jnp.where(reaches, lengths, -1.0))), holder)
+        step = read(self.steps, best % STEPS)
         x = (t - step.start) / jnp.where(step.length == 0, 1.0, step.length)
         x, value = x - frozen(x - jnp.clip(x, -1.0, 2.0)), step.state[-1]
         for coefficient in step.state[-2::-1]:

@@ -61,7 +61,9 @@ class Rest(NamedTuple):
         rate, final_rate = jax.vmap(lambda s: leg.rhs(s, y.state))(now_and_ever)
         probe_rate = probe_change(lambda leg, y: leg.rhs(s, y, flat=True), leg, y)
         rates = jnp.abs(jnp.stack([rate, probe_rate, jnp.nan_to_num(final_rate - rate, posinf=0.0, neginf=0.0)]))
-        digits = 1e3 * jnp.finfo(rate.dtype).eps * jnp.abs(jnp.stack([*y, y.state])) * generic(rate.shape)[None]
+        # The effects of these changes may happen to cancel, so each step tries others.
+        signs = jnp.sin(1e3 * generic(rate.shape) * jnp.log(s))
+        digits = 1e3 * jnp.finfo(rate.dtype).eps * jnp.abs(jnp.stack([*y, y.state])) * signs[None]
         rounding = jax.vmap(lambda v: jax.jvp(lambda y: leg.rhs(s, y, flat=True), (y.state,), (v,))[1])(digits)
         drift = rates * s * leg.length
         # The last row is the change that the time alone will bring. It may fade as slowly as 1 / t.

@@ -47,6 +47,7 @@ class Sighting(NamedTuple):
     root: Array  # as a fraction of the leg; infinite if there is none
     crossings: Crossings
     expected: Array  # the next root, likewise, by extrapolation if the step has none
+    in_tail: Array  # whether a root lies between the `small` states and zero
 
 
 def kinds_of(field: Field) -> np.ndarray:
@@ -131,7 +132,15 @@ def _narrowed(
 
 
 def sight(
-    leg: Leg, s0: Array, s1: Array, step: Step, before: Crossings, wanted: Array, slack: Array, shortest: Array
+    leg: Leg,
+    s0: Array,
+    s1: Array,
+    step: Step,
+    before: Crossings,
+    wanted: Array,
+    slack: Array,
+    shortest: Array,
+    small: Array | None,
 ) -> Sighting:
     """Look for the earliest root in a step.
 
@@ -141,17 +150,22 @@ def sight(
     leg, interpolant, error = frozen((leg, step.interpolant, step.error))
     kinds, directions = kinds_of(leg.field), directions_of(leg.field)
 
-    def at(s: Array, displaced: Any = 0.0) -> Array:
+    def at(s: Array, displaced: Any = 0.0, emptied: Any = False) -> Array:
         y = interpolant.evaluate(s).state
+        y = y if small is None else jnp.where(small & emptied, 0.0, y)
         y_error = 500 * jnp.finfo(y.dtype).eps * jnp.abs(y) + (0.0 if error is None else 3 * jnp.abs(error.state))
         return conditions(leg.field, leg.seen(leg.time(s)), y + displaced * y_error * generic(y.shape)) - before.level
 
     def firing(side: Array, values: Array) -> Array:
         return (side * values < 0) & (side * directions <= 0)
 
-    fractions = s0 + (s1 - s0) * jnp.asarray(np.append(_NODES, 1.0))
-    samples = jax.vmap(at)(fractions, jnp.asarray(np.arange(len(fractions)) == len(_NODES), float))
-    values, uncertainty = samples[:-1], jnp.nan_to_num(jnp.abs(samples[-1] - samples[-2]))
+    # After the nodes comes the end of the step again: displaced by its error, and without the small states.
+    fractions = s0 + (s1 - s0) * jnp.asarray(np.append(_NODES, [1.0] if small is None else [1.0, 1.0]))
+    extra = np.arange(len(fractions)) - len(_NODES)
+    samples = jax.vmap(at)(fractions, jnp.asarray(extra == 0, float), jnp.asarray(extra == 1))
+    values, fractions = samples[: len(_NODES)], fractions[: len(_NODES)]
+    uncertainty = jnp.nan_to_num(jnp.abs(samples[len(_NODES)] - values[-1]))
+    in_tail = jnp.any(firing(jnp.sign(values[-1]), samples[-1])) & (small is not None)
     # A state that rests on a threshold, or decays to it, crosses it by its own error. That flips no switch.
     doubtful = np.isin(kinds, (GUARD, SWITCH))[None] & (jnp.abs(values) <= uncertainty[None])
     # One that leaves a threshold from rest does so at once, whatever the interpolant of `t**6` says.
@@ -175,7 +189,7 @@ def sight(
     root, fired = _narrowed(distance, bracket, found, s0, jnp.abs(leg.t0) / leg.length)
     at_once = wanted & searching & jnp.any(departs)
     found, root, fired = found | at_once, jnp.where(at_once, s0, root), jnp.where(at_once, departs, fired)
-    slopes = (values[-1] - values[-2]) / (fractions[-2] - fractions[-3])
+    slopes = (values[-1] - values[-2]) / (fractions[-1] - fractions[-2])
     ahead = values[-1] + slopes * slack / leg.length
     closing = firing(side, slopes) & (jnp.abs(values[-1] - values[0]) > uncertainty)
     expected = jnp.where(found, root, s1 + jnp.min(jnp.where(closing, jnp.abs(values[-1] / slopes), jnp.inf)))
@@ -184,7 +198,7 @@ def sight(
     level = jnp.where(side * (values[-1] + before.level) > 0, 0.0, before.level)
     after, found = Crossings(side, level, before.heading, before.fired | at_end), found & resolved
     return Sighting(
-        resolved, jnp.where(found, root, jnp.inf), select(found, before._replace(fired=fired), after), expected
+        resolved, jnp.where(found, root, jnp.inf), select(found, before._replace(fired=fired), after), expected, in_tail
     )
 
 

@@ -10,15 +10,15 @@ from .._core.loops import repeat
 from .._core.status import Status, flag
 from .._core.trees import buffer, frozen, select, write
 from . import past as pasts
-from .control import Pace, before_root, collapse, error_order, first_step, judge, next_fraction
-from .field import Leg, Probed, Vector, delays_of, nudged
+from .control import Pace, before_root, collapse, error_order, first_step, is_sliver, judge, next_fraction
+from .field import Leg, Probed, Vector, delays_of
 from .options import Options
 from .resolution import longest_step
 from .rest import Rest
 from .roots import Crossings, sight
 from .stiffness import is_stiff_step, strained
 from .terms import ProbedTerm, take_step
-from .tolerance import tolerance
+from .tolerance import faded, followed, nudged, tolerance
 
 TAPE_LENGTH = 1024
 
@@ -99,7 +99,12 @@ def _attempt(leg: Leg, phase: int, options: Options, state: _Attempt, record: An
         searching = ~jnp.any(crossings.fired) & (taken > 0)
         extent = length if rest is None else jnp.where(rest.wanted, s * length + rest.time_scale, length)
         slack = 10 * jnp.max(options.rtol) * length
-        resolved, root, seen, expected = sight(leg, s, s1, step, crossings, accept, slack, 1e-6 * extent)
+        small = faded(pace.sizes, step.y.state, options) if leg.field.structure.roots_read_states else None
+        resolved, root, seen, expected, in_tail = sight(
+            leg, s, s1, step, crossings, accept, slack, 1e-6 * extent, small
+        )
+        if small is not None and verdict.sizes is not None:
+            verdict = verdict._replace(sizes=followed(verdict.sizes, small & in_tail & accept))
         crossings, dt = select(accept & resolved, seen, crossings), jnp.where(accept & ~resolved, taken / 3, dt)
         if pace.approach is not None:
             approach = jnp.where(is_stiff_step(solver, step, allowed, options), frozen(leg).time(expected), jnp.inf)
@@ -112,7 +117,8 @@ def _attempt(leg: Leg, phase: int, options: Options, state: _Attempt, record: An
     if phase + 1 < len(options.solvers) or options.postponed:
         pace = strained(pace, step, accept, allowed, length / taken, leg.field, options)
     status = collapse(pace.status, verdict, step.solved, frozen(jnp.abs(leg.t0)) + s * length)
-    probe = nudged(frozen(step.y.probe), allowed)
+    probe = jnp.where(is_sliver(frozen(leg), s, s1), pace.probe, frozen(step.y.probe))
+    probe = nudged(probe, step.y.state, pace.sizes, solver, options)
     s, y, probe = select(accept, (s1, step.y.state, probe), (s, y, pace.probe))
     pace = pace._replace(dt=dt, probe=probe, status=status, sizes=verdict.sizes)
     pace = pace._replace(accepted=pace.accepted + accept, rejected=pace.rejected + ~accept)

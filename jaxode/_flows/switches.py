@@ -56,7 +56,8 @@ class Point(eqx.Module):
     def triggers(self, t: Array, y: Vector) -> Array:
         values = [trigger.condition(t, self.layout.unflatten(y)) for trigger in triggers_of(self.model)]
         require_real(values, "A trigger's condition returned")
-        values = [jnp.asarray(value, float) for value in values]
+        values = [jnp.asarray(value) for value in values]
+        values = [jnp.where(value, 1.0, -1.0) if value.dtype == bool else value.astype(float) for value in values]
         if any(value.size != 1 for value in values):
             raise ValueError("A trigger's condition must give one number. For several, write a `Trigger` for each.")
         return jnp.concatenate([jnp.zeros(0), *(value.reshape(1) for value in values)])
@@ -82,10 +83,10 @@ def _released(point: Point, modes: Modes) -> Array | None:
 def rhs_at(point: Point, modes: Array | None, flat: bool) -> Vector:
     """Compiled apart, so that the user's code is not traced again each time a solver calls it."""
     if modes is None or not point.structure.in_rhs:
-        return guarded(lambda: point.rhs(point.t, (point.y, point.pasts)), flat=flat)
+        return guarded(lambda: point.rhs(point.t, (point.y, point.pasts)), flat=flat, overflow=True)
     held = Modes(modes)
     released = _released(point, held)
-    return guarded(lambda: point.analysed_rhs(Findings(), held, released), flat=flat)
+    return guarded(lambda: point.analysed_rhs(Findings(), held, released), flat=flat, overflow=True)
 
 
 @eqx.filter_jit

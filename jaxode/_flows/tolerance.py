@@ -8,15 +8,20 @@ where `size_i` is the largest magnitude that state i has had. A state that start
 followed in relative terms: the relative error of a step from zero on `t**6` is the same for every step size. Such a
 state is given an *assumed* size. The errors that only this assumption allowed are noted, and if they turn out to matter
 beside the size that the state really reached, the solve is repeated with that size.
+
+An error below `atol_i` does matter in a state that multiplies itself afterwards, as bacteria do once a drug has gone.
+Such growth has a steady relative rate `g`, whereas an inflow gives `t**m` and so `d(1/g)/dt = 1/m`. If a state grows
+steadily while `atol_i` is most of its tolerance, the solve is repeated with that `atol_i` 30 decades lower.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._core.trees import frozen
-from .field import Probed, Vector
+from .._solvers.rosenbrock import Rodas5P
+from .field import Probed, Vector, generic
 from .options import Options
 
 # A state keeps its relative accuracy down to this fraction of its size. At the default `rtol`, `atol` is then 1e-12
@@ -30,19 +35,29 @@ _OVERESTIMATE = 0.1 / _TAIL
 _RANGE = 1e-30
 
 
-class Sizes(NamedTuple):
-    """What stands in for `atol`. None of it has a derivative. With only a `floor`, that stays as it is."""
+# Growth is steady if `d(1/g)/dt` is below this. A Gaussian input has at least 0.014 where it exceeds rounding.
+_STEADY = 2e-3
 
-    assumed: Vector | None
+# Growth by this many factors of e is more than the start of an inflow can feign.
+_GROWTH = 4.0
+
+
+class Sizes(NamedTuple):
+    """What stands in for `atol`. None of it has a derivative. With only a `floor`, that stays as it is.
+
+    Rows share an array, because each array that a loop carries adds to the time to compile.
+    """
+
     floor: Vector  # the absolute tolerance of the next step
-    # The largest magnitudes so far: of the state, of the probe, and of an error that its own size did not allow.
-    # They are one array, because each that a loop carries adds to the time to compile.
-    largest: Float[Array, "3 n"] | None
+    assumed: Float[Array, "2 n"] | None = None  # the size, and a factor on the floor
+    # The largest magnitudes so far: of the state, of the probe, and of an error that its own size did not allow. Then
+    # the logarithm of its steady growth near the floor, and `1 / g` in the last step.
+    seen: Float[Array, "5 n"] | None = None
 
     @classmethod
-    def start(cls, assumed: Vector, options: Options) -> "Sizes":
-        floor = jnp.where(options.atol > 0, options.atol, _TAIL * options.relative * assumed)
-        return cls(assumed, floor, jnp.zeros((3, len(assumed))))
+    def start(cls, size: Vector, factor: Vector, options: Options) -> "Sizes":
+        floor = jnp.where(options.atol > 0, options.atol, _TAIL * options.relative * size * factor)
+        return cls(floor, jnp.stack([size, factor]), jnp.zeros((5, len(size))))
 
 
 def absolute(options: Options, sizes: Sizes | None) -> Array:
@@ -58,29 +73,69 @@ def typical(options: Options, sizes: Sizes | None, y: Vector) -> Vector:
     return tolerance(options, sizes, y, y) / options.relative
 
 
-def after_step(sizes: Sizes, before: Vector, after: Probed, error: Vector, accept: Array, options: Options) -> Sizes:
+def after_step(
+    sizes: Sizes, before: Vector, after: Probed, error: Vector, taken: Array, accept: Array, options: Options
+) -> Sizes:
     """With what a step shows, if it is accepted."""
-    if sizes.largest is None or sizes.assumed is None:
+    if sizes.seen is None or sizes.assumed is None:
         return sizes
-    magnitude = jnp.maximum(jnp.abs(before), jnp.abs(after.state))
-    excess = jnp.abs(error) - options.relative * (magnitude + _TAIL * sizes.largest[0])
-    largest = jnp.maximum(sizes.largest, jnp.where(accept, jnp.stack([magnitude, jnp.abs(after.probe), excess]), 0.0))
-    peak, probe_peak, _ = largest
-    past_peak = (jnp.abs(after.state) < peak) & (_OVERESTIMATE * peak > sizes.assumed)
-    size = jnp.where(past_peak, peak, jnp.maximum(peak, sizes.assumed))
+    (assumed, factor), (peak, probe_peak, excess, growth, time_scale) = sizes.assumed, sizes.seen
+    before, now, rtol = jnp.abs(before), jnp.abs(after.state), options.relative
+    magnitude = jnp.maximum(before, now)
+    peak, probe_peak = jnp.maximum(peak, magnitude), jnp.maximum(probe_peak, jnp.abs(after.probe))
+    excess = jnp.maximum(excess, jnp.abs(error) - rtol * (magnitude + _TAIL * peak))
+    rising = (now > before) & (before > 1e-3 * sizes.floor) & (10 * rtol * before < sizes.floor)
+    gain = jnp.log(now / before)
+    steady = rising & (taken / gain - time_scale < _STEADY * taken)
+    growth = jnp.where(steady, growth + gain, jnp.where(rising | (growth > _GROWTH), growth, 0.0))
+    seen = jnp.stack([peak, probe_peak, excess, growth, jnp.where(rising, taken / gain, 0.0)])
+    past_peak = (now < peak) & (_OVERESTIMATE * peak > assumed)
+    size = jnp.where(past_peak, peak, jnp.maximum(peak, assumed))
     # A state may be the difference of two equal fluxes, and so mere rounding. The probe unbalances them by their own
-    # size, so it shows how large that rounding is.
-    floor = _TAIL * options.relative * size + 5 * jnp.finfo(size.dtype).eps * probe_peak
-    return Sizes(sizes.assumed, jnp.where(options.atol > 0, options.atol, floor), largest)
+    # size, so it shows how large that rounding is. The stages of the stiff solver magnify it a hundredfold.
+    floor = factor * (_TAIL * rtol * size + 1e3 * jnp.finfo(size.dtype).eps * probe_peak)
+    floor = jnp.where(accept & (options.atol == 0), floor, sizes.floor)
+    return Sizes(floor, sizes.assumed, jnp.where(accept, seen, sizes.seen))
 
 
-def revised(sizes: Sizes, options: Options) -> tuple[Array, Vector]:
-    """Whether a finished solve assumed too much, and the sizes to assume in the next."""
-    assert sizes.largest is not None and sizes.assumed is not None
-    peak, _, excess = sizes.largest
+def faded(sizes: Sizes | None, y: Vector, options: Options) -> Array | None:
+    """Which states have fallen so far that the floor is about to be most of their tolerance."""
+    if sizes is None or sizes.seen is None:
+        return None
+    return (jnp.abs(frozen(y)) < 10 * _TAIL * sizes.seen[0]) & (options.atol == 0)
+
+
+def followed(sizes: Sizes, states: Array) -> Sizes:
+    """With the next step accurate in these `states`, however small they are."""
+    return sizes._replace(floor=jnp.where(states, _lowered(sizes.floor), sizes.floor))
+
+
+def _lowered(values: Vector) -> Vector:
+    return jnp.maximum(_RANGE * values, float(jnp.finfo(values.dtype).tiny) ** 0.6)
+
+
+def revised(sizes: Sizes, options: Options) -> tuple[Array, Sizes]:
+    """Whether a finished solve assumed too much, and the sizes with which to begin the next."""
+    assert sizes.seen is not None and sizes.assumed is not None
+    (assumed, factor), (peak, _, excess, growth, _) = sizes.assumed, sizes.seen
     reached = jnp.maximum(peak, _RANGE * jnp.max(peak))
     inaccurate = (excess > _OVERESTIMATE * _TAIL * options.relative * reached) & (options.atol == 0)
-    overestimated = (peak > 0) & (sizes.assumed > _OVERESTIMATE * reached)
-    wanted = jnp.any(inaccurate) & jnp.any(overestimated)
+    overestimated = (peak > 0) & (assumed > _OVERESTIMATE * reached)
+    resized = jnp.any(inaccurate) & overestimated
+    regrown = (growth > _GROWTH) & (options.atol == 0) & ~resized
     # A tighter tolerance than the check demands would only spend steps on the first rise from zero.
-    return wanted, jnp.where(wanted & overestimated, 0.1 * _OVERESTIMATE * reached, sizes.assumed)
+    assumed = jnp.where(resized, 0.1 * _OVERESTIMATE * reached, assumed)
+    return jnp.any(resized | regrown), Sizes.start(assumed, jnp.where(regrown, _lowered(factor), factor), options)
+
+
+def nudged(probe: Vector, y: Vector, sizes: Sizes | None, solver: Any, options: Options) -> Vector:
+    """Keep the probe finite, and keep it from coming to rest, where an unstable explicit step would go unseen."""
+    probe = jnp.where(jnp.abs(probe) < jnp.finfo(probe.dtype).max ** 0.3, probe, 0.0)
+    if isinstance(solver, Rodas5P):
+        return probe
+    floor = absolute(options, sizes)
+    if sizes is not None and sizes.seen is not None:
+        # A nudge by an assumed size that is far too large would keep other states' probes in a transient for ever.
+        own = _TAIL * options.relative * sizes.seen[0]
+        floor = jnp.where((own > 0) & (options.atol == 0), jnp.minimum(own, floor), floor)
+    return probe + 0.01 * (floor + options.rtol * jnp.abs(frozen(y))) * generic(probe.shape)

@@ -89,7 +89,7 @@ class Trigger(eqx.Module):
     state whose derivative is zero, and read that in `rhs`.
 
     Attributes:
-        condition: Gives one number.
+        condition: Gives one number. A truth value counts as 1 or -1, so with `direction=1` it fires on turning true.
         effect: Gives the new state. For a dict, it may give only the entries that change.
         direction: 1 fires only on the way up, -1 only on the way down, and 0 on both.
     """

@@ -13,7 +13,7 @@ from .._flows.field import Field, Leg, Vector, along_probe, generic
 from .._flows.firing import Root
 from .._flows.options import Options
 from .._flows.resolution import Clock
-from .._flows.roots import GUARD, SWITCH, TRIGGER, kinds_of
+from .._flows.roots import TRIGGER, kinds_of
 from .._flows.stiffness import worth_retrying
 from .._flows.tolerance import Sizes, absolute, revised
 from .._model.model import Guarded, Model, start_of
@@ -74,7 +74,9 @@ def _assumed_sizes(plan: Plan, field: Field) -> Vector:
 def first_pace(plan: Plan, field: Field, options: Options) -> Pace:
     t, structure = frozen(plan.start.t), plan.structure
     probe = along_probe(lambda model, _: plan.layout.flatten(start_of(model, t), "initial"), field.model, None, None)
-    sizes = Sizes.start(_assumed_sizes(plan, field), options) if options.keeps_sizes else None
+    sizes = (
+        Sizes.start(_assumed_sizes(plan, field), jnp.ones(plan.layout.size), options) if options.keeps_sizes else None
+    )
     clock = Clock(plan.span, t) if (structure.pulses or structure.arguments) and options.controller is None else None
     return Pace.start(probe, sizes, clock, structure.roots_read_states, options)._replace(status=plan.report.status)
 
@@ -120,25 +122,24 @@ def disturbed(
     if moment.jump is None and root is None and not plan.course.varying and after.y is before:
         return pace
     before, (t, y, _) = frozen((before, after))
-    switched = jnp.asarray(False)
+    early = jnp.asarray(False)
     scheduled = ~is_record if moment.jump is None else ~is_record | (moment.jump.state >= 0)
     if plan.course.varying:
         scheduled |= _equations_change(plan, record)
     if root is not None:
-        kinds, early = kinds_of(leg.field), jnp.any(root.fired)
-        switched = jnp.any(root.fired & np.isin(kinds, (GUARD, SWITCH)))
-        scheduled = jnp.where(early, jnp.any(root.fired & (kinds == TRIGGER)), scheduled)
+        early = jnp.any(root.fired)
+        scheduled = jnp.where(early, jnp.any(root.fired & (kinds_of(leg.field) == TRIGGER)), scheduled)
     event = scheduled | jnp.any(jnp.abs(y - before) > 1e-3 * jnp.abs(y))
     clock = pace.clock and pace.clock._replace(disturbed=jnp.where(event | leg.endless, t, pace.clock.disturbed))
-    return pace._replace(disturbed=pace.disturbed | event | switched, clock=clock)
+    return pace._replace(disturbed=pace.disturbed | event | early, clock=clock)
 
 
 def retry(first: Pace, last: Pace, retries: Retries, options: Options) -> tuple[Array, Pace, Retries]:
     """Whether a solve that began with the pace `first` and ended with `last` is to be repeated, and how."""
     wanted, pace, stiff = jnp.asarray(False), first, retries.stiff
     if first.sizes is not None and last.sizes is not None:
-        wanted, assumed = revised(last.sizes, options)
-        pace = pace._replace(sizes=Sizes.start(assumed, options))
+        wanted, sizes = revised(last.sizes, options)
+        pace = pace._replace(sizes=sizes)
     if len(options.solvers) > 1:
         stiff = stiff | worth_retrying(last.status)
         wanted, pace = wanted | (stiff & ~retries.stiff), pace._replace(phase=stiff.astype(jnp.int32))

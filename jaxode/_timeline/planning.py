@@ -6,7 +6,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._core.autodiff import is_moving
+from .._core.autodiff import is_moving, order_of
 from .._core.status import Status, enforce
 from .._core.trees import float_positions, focus, frozen
 from .._flows.field import Field, delays_of
@@ -37,7 +37,7 @@ def structure_for(course: Course) -> Structure:
     return eqx.filter_eval_shape(read, course)
 
 
-def options_for(course: Course, subject: Subject, options: Options) -> Options:
+def options_for(course: Course, subject: Subject, agenda: Agenda | None, options: Options) -> Options:
     """The options as this model needs them."""
     model = course.at(0)
     if isinstance(model, DelayModel):
@@ -46,6 +46,10 @@ def options_for(course: Course, subject: Subject, options: Options) -> Options:
                 f'derivative="{options.derivative}" cannot serve a `DelayModel`. Use "tangent" or "sensitivity".'
             )
         options = options.replace(derivative="tangent") if options.derivative == "auto" else options
+        # The second derivative by a delay is that of the stored past, which has three digits fewer than its value.
+        factor = jnp.where(frozen(order_of((course, subject, agenda))) > 1, 1e-3, 1.0)
+        factor = jnp.clip(1e4 * jnp.finfo(float).eps / jnp.min(options.relative), factor, 1.0)
+        options = options.replace(rtol=factor * options.rtol, atol=factor * options.atol)
     if structure_for(course).roots_read_states or isinstance(model, DelayModel) or options.derivative == "adjoint":
         solvers = (Rodas5P(interpolates=True) if isinstance(each, Rodas5P) else each for each in options.solvers)
         options = options.replace(solvers=tuple(solvers))

@@ -105,7 +105,7 @@ def _backward(residuals: Any, cotangents: Any, perturbed: _Problem, problem: _Pr
 
 def states(course: Course, subject: Subject, agenda: Agenda | None, options: Options) -> tuple[States, Outcome]:
     """The state at each record, NaN from a failure on. JAX can differentiate it in the mode that `options` name."""
-    options = options_for(course, subject, options)
+    options = options_for(course, subject, agenda, options)
     problem = _Problem(course, subject, agenda, options)
     if options.reversible:
         return _reversible(problem)

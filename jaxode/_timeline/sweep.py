@@ -193,7 +193,7 @@ def _most_turns(plan: Plan, field: Field, options: Options) -> int:
 
 def _for_repeating(start: Pace, end: Pace) -> Pace:
     """The pace with which to integrate a leg again. Its tolerance and the time of its root are known by now."""
-    return start._replace(sizes=end.sizes and Sizes(None, end.sizes.floor, None), approach=end.approach)
+    return start._replace(sizes=end.sizes and Sizes(end.sizes.floor), approach=end.approach)
 
 
 def _beginning(plan: Plan, options: Options, traced: bool) -> tuple[_Cursor, _Store]:

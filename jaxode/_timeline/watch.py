@@ -56,11 +56,11 @@ def with_modes(watch: Watch, leg: Leg, y: Vector) -> Watch:
     waiting, values = watch.waiting & (unchanged(now, watch.values) | (kinds != SWITCH)), watch.values
     crossings = watch.crossings
     if leg.field.structure.in_triggers and watch.flip is not None:
-        # A trigger whose own code jumps, as `t % 12` does, fires if that takes it across zero or onto it.
+        # A trigger whose own code jumps, as `t % 12` does, fires if that takes it across zero, onto it or off it.
         jumped = (kinds == TRIGGER) & jnp.any(watch.flip) & (jnp.abs(now - values) > 0.5 * jnp.abs(values))
-        landed = jumped & (jnp.abs(now) <= 1e-6 * jnp.abs(values))
-        crossed = jumped & (crossings.side * now < 0) & (crossings.side * directions_of(leg.field) <= 0)
-        fires = (landed | crossed) & ~crossings.fired
+        landed = jnp.abs(now) <= 1e-6 * jnp.abs(values)
+        passed = landed | (jnp.sign(now) != jnp.sign(values))
+        fires = jumped & passed & ((now - values) * directions_of(leg.field) >= 0) & ~crossings.fired
         waiting, values = waiting | fires, jnp.where(fires, jnp.where(landed, -now, 0.0), values)
         crossings = crossings._replace(fired=crossings.fired | fires)
     return watch._replace(
