@@ -60,10 +60,10 @@ def next_fraction(s: Array, goal: Array, dt: Array, length: Array, stretch: floa
 def before_root(dt: Array, t: Array, approach: Array | None) -> Array:
     """The step to take from `t` in place of `dt`.
 
-    The second derivative of a root's time holds the error of a fast state, divided by the square of a step. So the last
-    two steps before the root are taken as eight, which leave a hundredth of that error or less.
+    The second derivative of a root's time holds the error of a fast state, times the square of its rate. So the root is
+    approached in ever shorter steps, about 20 of them, which damp that error to rounding.
     """
-    return dt if approach is None else jnp.where(jnp.abs(approach - t) < 2 * dt, dt / 4, dt)
+    return dt if approach is None else jnp.clip(jnp.abs(approach - t) / 3, dt / 1000, dt)
 
 
 def verdict_on(squared: Array, order: Any, taken: Array) -> Verdict:

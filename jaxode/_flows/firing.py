@@ -19,16 +19,18 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
+from .._core.autodiff import order_of
 from .._core.trees import frozen, shielded
 from .._model.model import Guarded, triggers_of
 from .._solvers.rosenbrock import Rodas5P
 from .._solvers.runge_kutta import RungeKutta
 from .field import Field, Leg, Vector, fastest_rate, generic
 from .options import Options
-from .roots import conditions
+from .roots import LAST_BREAK, NEXT_BREAK, conditions, kinds_of
 from .terms import LegTerm, take_step
 
 Velocity = Callable[[Array, Vector], Vector]  # of the time since the root, and the state
@@ -43,21 +45,23 @@ class Root(NamedTuple):
     scale: Vector  # a positive magnitude for each state
 
 
-def _velocity_near(leg: Leg, t: Array, y: Vector, root: Root, options: Options) -> Velocity:
+def _velocity_near(leg: Leg, t: Array, y: Vector, root: Root, corrects: bool, options: Options) -> Velocity:
     def plain(elapsed: Array, y: Vector, flat: bool = False) -> Vector:
         return leg.field.velocity(leg.seen(t + elapsed), y, flat=flat)
 
-    explicit = all(isinstance(solver, RungeKutta) for solver in options.solvers)
-    if explicit or not leg.field.structure.roots_read_states:
+    if not corrects:
         return plain
     constant, at = frozen((leg, t))
     rate = fastest_rate(lambda y: constant.field.velocity(constant.seen(at), y, flat=True), frozen(y), root.scale)
     # Below this, `rhs` magnifies the error less than differentiating the interpolant does.
-    stiff = rate * root.step > 3
-    # The time of a root that does not depend on the state is not touched by that error.
+    # For second derivatives the root is approached so that the error is rounding, and `rhs` serves for longer.
+    stiff = rate * root.step > jnp.where(options.second_order, 1000, 1)
     pair = frozen(y)[None] + jnp.stack([jnp.zeros_like(y), 1e-6 * root.scale * generic(y.shape)])
     here, beside = jax.vmap(lambda y: conditions(constant.field, constant.seen(at), y))(pair)
-    stiff &= jnp.any(root.timing & (here != beside))
+    # Where the time alone makes the root, that error matters only if the next leg is long enough to carry it off. A leg
+    # of no length undoes it exactly. And a step past a delay's break would read the wrong past.
+    lasting = (rate * (constant.t1 - at) > 1) & ~np.isin(kinds_of(leg.field), (NEXT_BREAK, LAST_BREAK))
+    stiff &= jnp.any(root.timing & ((here != beside) | lasting))
     solver, ahead = Rodas5P(interpolates=True), dataclasses.replace(leg, t0=t, t1=t + jnp.where(stiff, root.step, 0.0))
     step, length = take_step(solver, LegTerm.of(ahead, solver), 0.0, 1.0, y), jnp.where(stiff, root.step, 1.0)
     # The step cannot follow a state in a fast transient, and there `rhs` is large beside its error anyway.
@@ -73,9 +77,21 @@ def _velocity_near(leg: Leg, t: Array, y: Vector, root: Root, options: Options) 
 
 def at_root(leg: Leg, t: Array, y: Vector, root: Root, options: Options) -> tuple[Array, Vector]:
     """The same time and state, with the derivatives that they have by being at the root."""
+    stiff = not all(isinstance(solver, RungeKutta) for solver in options.solvers)
+    if not stiff or leg.field.structure.roots_read_states:
+        return _henon_step(leg, t, y, root, stiff, options)
+    # If no root reads the state, first derivatives need no correction. The order is a constant, so XLA keeps one branch.
+    return lax.cond(
+        frozen(order_of((leg, t, y))) > 1,
+        lambda: _henon_step(leg, t, y, root, True, options),
+        lambda: _henon_step(leg, t, y, root, False, options),
+    )
+
+
+def _henon_step(leg: Leg, t: Array, y: Vector, root: Root, corrects: bool, options: Options) -> tuple[Array, Vector]:
     timed = jnp.any(root.timing)
     leg, moving_t, moving_y = shielded(timed, (leg, t, y))
-    velocity_at = _velocity_near(leg, moving_t, moving_y, root, options)
+    velocity_at = _velocity_near(leg, moving_t, moving_y, root, corrects, options)
 
     def condition(elapsed: Array, y: Vector) -> Array:
         return jnp.sum(jnp.where(root.timing, conditions(leg.field, leg.seen(moving_t + elapsed), y), 0.0))

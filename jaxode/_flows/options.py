@@ -64,6 +64,7 @@ class Options(eqx.Module):
     reversible: bool = eqx.field(static=True, default=False)  # whether JAX is to differentiate in reverse mode
     postponed: bool = eqx.field(static=True, default=False)  # see `stiffness.py`
     sees_tangents: bool = eqx.field(static=True, default=False)  # see `sensitivity.py`
+    second_order: Array | bool = False  # whether derivatives beyond the first are being taken
     ledger: Array | None = None  # see `pullback.py`
 
     def replace(self, **changes: Any) -> "Options":

@@ -6,6 +6,8 @@ trigger, when the delayed time passes a break. That makes a new break, one order
 
 from typing import Any, NamedTuple
 
+import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core.autodiff import contract
-from .._core.trees import buffer, frozen, read, write
+from .._core.trees import buffer, frozen, read, write, zeros_like
+from .._solvers.rosenbrock import Rodas5P
 
 STEPS, BREAKS = 4096, 4096
 SMOOTH = 4  # the order from which a break is left to step control
@@ -91,17 +94,23 @@ class Past(NamedTuple):
         )
 
 
-def remembered(start: Array, length: Array, interpolant: Any, s0: Array, s1: Array, y: Any, slope: Array) -> Steps:
+def remembered(start: Array, length: Array, interpolant: Any, y: Any, slope: Array) -> Steps:
     """One step. A step too short to fit a polynomial to is a straight line, with its `slope` in units of time."""
-    sliver = frozen(length <= 1e-7 * jnp.abs(start))
-    samples = jax.vmap(lambda x: interpolant.evaluate(s0 + x * (s1 - s0)))(jnp.asarray(_NODES[1:]))
+    # The change of a slow state over a very short step would be lost in the rounding of the state itself.
+    by_increments = isinstance(interpolant, (Rodas5P.interpolation_cls, diffrax.Tsit5.interpolation_cls))  # pyright: ignore
+    origin = zeros_like(y) if by_increments else y
+    interpolant = eqx.tree_at(lambda each: each.y0, interpolant, origin) if by_increments else interpolant
+    interpolant = eqx.tree_at(lambda each: (each.t0, each.t1), interpolant, (jnp.zeros(()), jnp.ones(())))
+    sliver = frozen(length <= (1e-11 if by_increments else 1e-7) * jnp.abs(start))
+    samples = jax.vmap(lambda x: interpolant.evaluate(x))(jnp.asarray(_NODES[1:]))
+    changes = jax.tree.map(lambda rows, first: rows - first[None], samples, origin)
 
-    def polynomial(first: Array, rest: Array) -> Array:
-        return jnp.concatenate([first[None], jax.vmap(contract, (0, None))(jnp.asarray(_FIT), rest - first[None])])
+    def polynomial(first: Array, changes: Array) -> Array:
+        return jnp.concatenate([first[None], jax.vmap(contract, (0, None))(jnp.asarray(_FIT), changes)])
 
     line = jnp.pad(jnp.stack([y.state, slope]), ((0, len(_NODES) - 2), (0, 0)))
-    state = jnp.where(sliver, line, polynomial(y.state, samples.state))
-    return Steps(start, jnp.where(sliver, 0.0, length), state, frozen(polynomial(y.probe, samples.probe)))
+    state = jnp.where(sliver, line, polynomial(y.state, changes.state))
+    return Steps(start, jnp.where(sliver, 0.0, length), state, frozen(polynomial(y.probe, changes.probe)))
 
 
 def with_break(past: Past, t: Array, order: Array, up: Array, down: Array) -> Past:

@@ -83,6 +83,8 @@ def resolving_step(
         # The phase grows faster than the step does, so a step that is far too long is shortened by at most 10.
         phase = jnp.minimum(jnp.max(jnp.where(phase > 0, phase, 0.0)), 10 * allowed)
         shortest = 0.0 if kind == "periodic" else (_SHORTEST_OF_STATE if of_state else _SHORTEST) * clock.span
-        step = jnp.where(phase > 0, jnp.maximum(taken * allowed / phase, shortest), jnp.inf)
+        # Over a step of no length, two evaluations may still differ by rounding.
+        step = jnp.where(phase > 1e-3 * allowed, jnp.maximum(taken * allowed / phase, shortest), jnp.inf)
+        step = jnp.where(taken > 0, step, jnp.inf)
         longest = jnp.minimum(longest, step if kind == "periodic" else jnp.where(leg.endless, jnp.inf, step))
     return longest

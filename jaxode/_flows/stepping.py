@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from .._core.loops import repeat
 from .._core.status import Status, flag
 from .._core.trees import buffer, frozen, select, write
+from .._solvers.runge_kutta import RungeKutta
 from . import past as pasts
 from .control import Pace, before_root, collapse, error_order, first_step, is_sliver, judge, next_fraction
 from .field import Leg, Probed, Vector, delays_of
@@ -16,7 +17,7 @@ from .options import Options
 from .resolution import longest_step
 from .rest import Rest
 from .roots import Crossings, sight
-from .stiffness import is_stiff_step, strained
+from .stiffness import stable_step, stiffness_of, strained
 from .terms import ProbedTerm, take_step
 from .tolerance import faded, followed, nudged, tolerance
 
@@ -90,11 +91,14 @@ def _attempt(leg: Leg, phase: int, options: Options, state: _Attempt, record: An
     if isinstance(record, Tape):
         record = write(record, pace.accepted % TAPE_LENGTH, Tape(s, s1, pace.phase, y))
     elif record is not None:
-        kept = pasts.remembered(leg.time(s), term.contr(s, s1), step.interpolant, s, s1, before, leg.slope(s, y))
+        kept = pasts.remembered(leg.time(s), term.contr(s, s1), step.interpolant, before, leg.slope(s, y))
         record = write(record, pace.accepted % pasts.STEPS, kept)
-    # A step that was cut short by the goal says little about the next one.
-    accept, dt = verdict.accept, jnp.where(verdict.accept & (s1 == goal), jnp.maximum(verdict.dt, pace.dt), verdict.dt)
     allowed = tolerance(options, pace.sizes, y, step.y.state)
+    stiffness = stiffness_of(solver, step, allowed, options)
+    accept, dt = verdict.accept, verdict.dt if memory is not None else stable_step(verdict.dt, taken, stiffness)
+    # A step that was cut short, by the goal or before a root, says little about the next one.
+    cut = (s1 == goal) | (before_root(pace.dt, frozen(leg).time(s), pace.approach) < pace.dt)
+    dt = jnp.where(accept & cut, jnp.maximum(dt, pace.dt), dt)
     if crossings is not None:
         searching = ~jnp.any(crossings.fired) & (taken > 0)
         extent = length if rest is None else jnp.where(rest.wanted, s * length + rest.time_scale, length)
@@ -107,7 +111,8 @@ def _attempt(leg: Leg, phase: int, options: Options, state: _Attempt, record: An
             verdict = verdict._replace(sizes=followed(verdict.sizes, small & in_tail & accept))
         crossings, dt = select(accept & resolved, seen, crossings), jnp.where(accept & ~resolved, taken / 3, dt)
         if pace.approach is not None:
-            approach = jnp.where(is_stiff_step(solver, step, allowed, options), frozen(leg).time(expected), jnp.inf)
+            stiff = not isinstance(solver, RungeKutta) or stiffness > 1
+            approach = jnp.where(stiff & options.second_order, frozen(leg).time(expected), jnp.inf)
             pace = pace._replace(approach=jnp.where(searching & accept & resolved, approach, pace.approach))
         accept, goal = accept & resolved & (root >= s1), jnp.minimum(goal, root)
     if rest is not None:
@@ -115,7 +120,7 @@ def _attempt(leg: Leg, phase: int, options: Options, state: _Attempt, record: An
         rest, still = select(accept & (s1 < goal), later, (rest, jnp.asarray(False)))
         goal = jnp.where(still, s1, goal)
     if phase + 1 < len(options.solvers) or options.postponed:
-        pace = strained(pace, step, accept, allowed, length / taken, leg.field, options)
+        pace = strained(pace, stiffness, accept, length / taken, leg.field, options)
     status = collapse(pace.status, verdict, step.solved, frozen(jnp.abs(leg.t0)) + s * length)
     probe = jnp.where(is_sliver(frozen(leg), s, s1), pace.probe, frozen(step.y.probe))
     probe = nudged(probe, step.y.state, pace.sizes, solver, options)

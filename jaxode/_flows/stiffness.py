@@ -48,26 +48,27 @@ def _explicit_steps_per_stiff_one(field: Field) -> float:
     )
 
 
-def _squared_rate(solver: Any, step: Step, tolerance: Vector, options: Options) -> Array:
-    """The square of the step size times the fastest rate."""
-    increments, probe = frozen((step.interpolant.k.probe, step.y.probe))
-    return stiffness(solver.method, increments, tolerance + options.rtol * jnp.abs(probe))
+def stiffness_of(solver: diffrax.AbstractSolver, step: Step, tolerance: Vector, options: Options) -> Array:
+    """The step size times the fastest rate. Only the default explicit solver can tell; for others it is zero."""
+    if not isinstance(solver, RungeKutta) or solver.method is not diffrax.Tsit5:
+        return jnp.zeros(())
+    increments, probe, error = frozen((step.interpolant.k.probe, step.y.probe, step.error.probe))
+    return stiffness(solver.method, increments, jnp.abs(error) / (tolerance + options.rtol * jnp.abs(probe)))
 
 
-def is_stiff_step(solver: diffrax.AbstractSolver, step: Step, tolerance: Vector, options: Options) -> Array | bool:
-    """Whether it may be longer than the fastest time scale. Of the explicit solvers, only the default one can tell."""
-    if not isinstance(solver, RungeKutta):
-        return True
-    return solver.method is diffrax.Tsit5 and _squared_rate(solver, step, tolerance, options) > 1
+def stable_step(dt: Array, taken: Array, stiffness: Array) -> Array:
+    """The next step, kept within the limit of stability, which is at 3.5.
+
+    On that limit errors neither grow nor decay, and each derivative by the length of the leg multiplies them by the
+    number of steps. An estimate far beyond it is chance, since such a step would have been rejected.
+    """
+    return jnp.where((stiffness > 1) & (stiffness < 5), jnp.minimum(dt, 3 * taken / stiffness), dt)
 
 
-def strained(
-    pace: Pace, step: Step, accept: Array, tolerance: Vector, steps_in_leg: Array, field: Field, options: Options
-) -> Pace:
+def strained(pace: Pace, stiffness: Array, accept: Array, steps_in_leg: Array, field: Field, options: Options) -> Pace:
     """Count an explicit step towards the change, if it is at the limit and the leg is long enough to gain from it."""
-    squared = _squared_rate(options.solvers[0], step, tolerance, options)
-    # Stability ends at 3.5. At a tight tolerance, a fast state that follows a slow one limits the step before that.
-    limited = squared > jnp.where(steps_in_leg > 3000, 1.0, 2.5**2)
+    # At a tight tolerance, a fast state that follows a slow one limits the step before stability does.
+    limited = stiffness > jnp.where(steps_in_leg > 3000, 1.0, 2.5)
     limited &= steps_in_leg > 3 * _explicit_steps_per_stiff_one(field)
     strain = jnp.where(accept, jnp.maximum(pace.strain + jnp.where(limited, 4, -1), 0), pace.strain).astype(jnp.int32)
     if options.postponed:

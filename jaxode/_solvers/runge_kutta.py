@@ -65,15 +65,15 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
         return y1, error, {"y0": y0, "y1": y1, "k": increments}, None, diffrax.RESULTS.successful
 
 
-def stiffness(method: type[diffrax.AbstractERK], increments: Array, scale: Array) -> Array:
-    """The square of the step size times the fastest rate, from the last two stages, which must share their time.
+def stiffness(method: type[diffrax.AbstractERK], increments: Array, errors: Array) -> Array:
+    """The step size times the fastest rate, from the last two stages, which must share their time.
 
-    Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.2, in units of each state's `scale`.
+    Hairer and Wanner, Solving Ordinary Differential Equations II, section IV.2. In place of their norm, which depends
+    on units, this takes the one state that limits the step: that with the largest of the relative `errors`.
     """
-    increments = increments / scale[None]
-    weights = _tableau(method).weights
+    weights, limiting = _tableau(method).weights, errors == jnp.max(errors)
     apart = contract(jnp.asarray(weights[-1] - weights[-2]), increments)
-    return jnp.sum((increments[-1] - increments[-2]) ** 2) / jnp.sum(apart**2)
+    return jnp.max(jnp.where(limiting & (apart != 0), jnp.abs((increments[-1] - increments[-2]) / apart), 0.0))
 
 
 def Tsit5() -> RungeKutta:

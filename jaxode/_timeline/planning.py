@@ -39,7 +39,9 @@ def structure_for(course: Course) -> Structure:
 
 def options_for(course: Course, subject: Subject, agenda: Agenda | None, options: Options) -> Options:
     """The options as this model needs them."""
-    model = course.at(0)
+    model, reads_states = course.at(0), structure_for(course).roots_read_states
+    if reads_states or isinstance(model, DelayModel):
+        options = options.replace(second_order=frozen(order_of((course, subject, agenda))) > 1)
     if isinstance(model, DelayModel):
         if options.derivative not in ("auto", "tangent", "sensitivity"):
             raise ValueError(
@@ -47,10 +49,10 @@ def options_for(course: Course, subject: Subject, agenda: Agenda | None, options
             )
         options = options.replace(derivative="tangent") if options.derivative == "auto" else options
         # The second derivative by a delay is that of the stored past, which has three digits fewer than its value.
-        factor = jnp.where(frozen(order_of((course, subject, agenda))) > 1, 1e-3, 1.0)
+        factor = jnp.where(options.second_order, 1e-3, 1.0)
         factor = jnp.clip(1e4 * jnp.finfo(float).eps / jnp.min(options.relative), factor, 1.0)
         options = options.replace(rtol=factor * options.rtol, atol=factor * options.atol)
-    if structure_for(course).roots_read_states or isinstance(model, DelayModel) or options.derivative == "adjoint":
+    if reads_states or isinstance(model, DelayModel) or options.derivative == "adjoint":
         solvers = (Rodas5P(interpolates=True) if isinstance(each, Rodas5P) else each for each in options.solvers)
         options = options.replace(solvers=tuple(solvers))
     return settled(options, needs_stiff=subject.records.features.rests or model.mass() is not None)

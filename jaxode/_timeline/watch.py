@@ -89,7 +89,7 @@ def next_root(
     groups, first = jnp.asarray(_groups(leg.field)), fired & (jnp.arange(len(fired)) == jnp.argmax(fired))
     together = fired & (groups == groups[jnp.argmax(fired)])
     # Just after another root the steps may be short for a transient that has nothing to do with this condition.
-    step = jnp.maximum(0.3 * pace.dt, jnp.where(frozen(t) - watch.last[0] < watch.last[1], watch.last[1], 0.0))
+    step = jnp.maximum(0.1 * pace.dt, jnp.where(frozen(t) - watch.last[0] < watch.last[1], watch.last[1], 0.0))
     return Root(together, first & (kept | ~watch.waiting), step, typical(options, pace.sizes, frozen(y)))
 
 
@@ -103,10 +103,10 @@ def after_leg(watch: Watch, leg: Leg, t: Array, y: Vector, start: Crossings, end
     )
     # Firings that crowd towards one time would soon be too close to locate, and the state would pass the root.
     again = jnp.any(root.fired & watch.crossings.fired & (kinds == TRIGGER)) & ~was_waiting
-    crowded = again & (t - watch.last[0] <= 1e-11 * root.step)
+    crowded = again & (t - watch.last[0] <= 1e-10 * root.step)
     firings = watch.firings + (jnp.any(root.fired & np.isin(kinds, (TRIGGER, GUARD))) & ~was_waiting)
     switched = root.fired & (kinds == SWITCH)
-    sent_back = jnp.any(switched & (start.heading < 0)) & (t - leg.t0 <= 1e-5 * root.step)
+    sent_back = jnp.any(switched & (start.heading < 0)) & (t - leg.t0 <= 1e-4 * root.step)
     return Watch(
         crossings,
         values,
