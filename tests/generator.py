@@ -65,6 +65,7 @@ def draw_structure(number):
     if drive not in ("linear", "hill", "jump", "kink"):
         features -= {"rest", "steady"}
     for feature, excluded in [
+        ("delay", {"reverse"}),
         ("stiff", {"dae"}),
         ("rest", {"steady"}),
         ("steady", {"trigger", "chain", "dae", "stiff"}),

@@ -5,7 +5,7 @@ from generator import draw_structure, trial
 from problems import long
 
 STRUCTURES, CASES = 44, 48
-QUICK = (8,)
+QUICK = (2,)
 
 
 @pytest.mark.parametrize(

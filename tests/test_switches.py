@@ -86,7 +86,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", [*list(FORMS)[:5], *map(long, list(FORMS)[5:])])
+@pytest.mark.parametrize("form", [*list(FORMS)[:3], *map(long, list(FORMS)[3:])])
 def test_each_way_to_write_a_jump_or_a_kink(form):
     agree(*FORMS[form], [0.7])
 
@@ -235,6 +235,7 @@ def test_switches_at_one_instant_keep_their_own_derivatives():
     agree(function, lambda p: (4 - p[0] ** 2) / 2 + 2 * (8 - p[1] ** 3) / 3, [1.0, 1.0])
 
 
+@pytest.mark.conformance
 def test_delays_that_are_equal_keep_their_own_derivatives():
     class Two(jo.DelayModel):
         tau: jax.Array
@@ -425,7 +426,7 @@ def test_sbml_derivatives_through_a_periodic_input(tmp_path):
         return jnp.array([10 * jnp.sum(starts) * (jnp.exp(0.1 * p[0]) - 1), jnp.sum(starts[1:])])
 
     p = jnp.array([2.0, 24.0])
-    close(jax.jacfwd(by_name(model, "wT", 60.0, "xz"))(p), jax.jacfwd(exact)(p), 1e-6)
+    close(jax.jit(jax.jacfwd(by_name(model, "wT", 60.0, "xz")))(p), jax.jacfwd(exact)(p), 1e-6)
 
 
 @pytest.mark.conformance

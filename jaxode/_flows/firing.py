@@ -55,7 +55,7 @@ def _velocity_near(leg: Leg, t: Array, y: Vector, root: Root, corrects: bool, op
     rate = fastest_rate(lambda y: constant.field.velocity(constant.seen(at), y, flat=True), frozen(y), root.scale)
     # Below this, `rhs` magnifies the error less than differentiating the interpolant does.
     # For second derivatives the root is approached so that the error is rounding, and `rhs` serves for longer.
-    stiff = rate * root.step > jnp.where(options.second_order, 1000, 1)
+    stiff = rate * root.step > jnp.where(options.second_order & leg.field.structure.roots_read_states, 1000, 3)
     pair = frozen(y)[None] + jnp.stack([jnp.zeros_like(y), 1e-6 * root.scale * generic(y.shape)])
     here, beside = jax.vmap(lambda y: conditions(constant.field, constant.seen(at), y))(pair)
     # Where the time alone makes the root, that error matters only if the next leg is long enough to carry it off. A leg

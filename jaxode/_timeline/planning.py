@@ -1,6 +1,7 @@
 """From a subject's course and records to the plan of a sweep."""
 
 import dataclasses
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from .._flows.options import Options
 from .._flows.stiffness import settled
 from .._flows.switches import Point, Structure, structure_of
 from .._model.layout import Layout
-from .._model.model import DelayModel, Model, start_of
+from .._model.model import DelayModel, Model, guard_count, start_of
 from .._model.records import Subject
 from .._solvers.linear import sparsity_of
 from .._solvers.rosenbrock import Rodas5P
@@ -37,11 +38,17 @@ def structure_for(course: Course) -> Structure:
     return eqx.filter_eval_shape(read, course)
 
 
+def _for_second_order(options: Options, inputs: Any, factor: float) -> Options:
+    """With the tolerances times `factor`, if the `inputs` are being differentiated twice or more."""
+    second_order = frozen(order_of(inputs)) > 1
+    above_rounding = 1e4 * jnp.finfo(float).eps / jnp.min(options.relative)
+    scale = jnp.where(second_order, jnp.clip(above_rounding, factor, 1.0), 1.0)
+    return options.replace(second_order=second_order, rtol=scale * options.rtol, atol=scale * options.atol)
+
+
 def options_for(course: Course, subject: Subject, agenda: Agenda | None, options: Options) -> Options:
     """The options as this model needs them."""
-    model, reads_states = course.at(0), structure_for(course).roots_read_states
-    if reads_states or isinstance(model, DelayModel):
-        options = options.replace(second_order=frozen(order_of((course, subject, agenda))) > 1)
+    model, structure = course.at(0), structure_for(course)
     if isinstance(model, DelayModel):
         if options.derivative not in ("auto", "tangent", "sensitivity"):
             raise ValueError(
@@ -49,10 +56,11 @@ def options_for(course: Course, subject: Subject, agenda: Agenda | None, options
             )
         options = options.replace(derivative="tangent") if options.derivative == "auto" else options
         # The second derivative by a delay is that of the stored past, which has three digits fewer than its value.
-        factor = jnp.where(options.second_order, 1e-3, 1.0)
-        factor = jnp.clip(1e4 * jnp.finfo(float).eps / jnp.min(options.relative), factor, 1.0)
-        options = options.replace(rtol=factor * options.rtol, atol=factor * options.atol)
-    if reads_states or isinstance(model, DelayModel) or options.derivative == "adjoint":
+        options = _for_second_order(options, (course, subject, agenda), 1e-3)
+    elif structure.roots_read_states or structure.switches or guard_count(model):
+        # That by the time of a root is the curvature of the transient after it, which has a digit fewer.
+        options = _for_second_order(options, (course, subject, agenda), 0.1)
+    if structure.roots_read_states or isinstance(model, DelayModel) or options.derivative == "adjoint":
         solvers = (Rodas5P(interpolates=True) if isinstance(each, Rodas5P) else each for each in options.solvers)
         options = options.replace(solvers=tuple(solvers))
     return settled(options, needs_stiff=subject.records.features.rests or model.mass() is not None)
