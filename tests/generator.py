@@ -291,12 +291,16 @@ def errors(features, program, case, truth, uncertainty, exponents, extra):
     sure = uncertainty + rounding < 0.2 * LIMIT * scale
     arguments = _in_units(case.p, units), _in_units(case.direction, units), exponents, times * units.time
     found = [[], [], []]
+    refusal = 0
     for column in range(len(columns)) if "reverse" in features else [0]:
         weights = np.zeros((len(times), len(columns)))
         weights[kept, column] = np.where(sure[:, :, column].all(axis=0), [1, -0.7, 0.9, -0.8, 0.6], 0.0)
         status, *ours = program(*arguments, weights / columns)
         for order, result in enumerate(map(np.asarray, ours)):
-            if result.ndim:
+            if np.isnan(result).any():  # which is how a derivative is refused
+                refusal = int(status) or int(jo.Status.BAD_DERIVATIVE)
+                found[order].append(0.0)
+            elif result.ndim:
                 found[order] += list(
                     (np.abs(result[kept] / columns - truth[order]) / np.where(scale[order] > 0, scale[order], 1))[
                         sure[order]
@@ -304,7 +308,7 @@ def errors(features, program, case, truth, uncertainty, exponents, extra):
                 )
             elif weights.any():
                 found[order].append(abs(result - np.sum(weights[kept] * truth[order])) / scale[order, 0, column])
-    return int(status), [np.max(np.nan_to_num(each, nan=np.inf)) if each else np.nan for each in found]
+    return refusal, [np.max(np.nan_to_num(each, nan=np.inf)) if each else np.nan for each in found]
 
 
 def trial(features, count, seed=0, **options):

@@ -192,3 +192,19 @@ def is_moving(tree: Any) -> Array:
 def order_of(tree: Any) -> Array:
     """How many times `tree` is being differentiated."""
     return _with_lasting_rule(jnp.zeros(()), lambda pair, _: (1 + order_of(pair[0]), jnp.zeros(()), None), tree)
+
+
+def without_curvature_by(gap: Array, reference: Array, refused: Array) -> Array:
+    """Zero, with a first derivative of zero. Its second is NaN if `refused` and `gap` moves beside `reference`.
+
+    Only the innermost derivative is ever transposed, so the rule for the next may look at its tangents.
+    """
+
+    def second(pair: tuple[Any, Array], tangents: dict[int, Array]) -> tuple[Array, Array, None]:
+        moves = jnp.abs(tangents.get(0, 0.0)) > 1e-6 * jnp.abs(tangents.get(1, 0.0))
+        return jnp.zeros(()), jnp.where(pair[0][2] & moves, jnp.nan, 0.0), None
+
+    def first(pair: tuple[Any, Array], tangents: dict[int, Array]) -> tuple[Array, Array, None]:
+        return jnp.zeros(()), _with_lasting_rule(jnp.zeros(()), second, pair[0]) * tangents.get(0, 0.0), None
+
+    return _with_lasting_rule(jnp.zeros(()), first, (gap, reference, refused))

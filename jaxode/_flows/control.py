@@ -31,13 +31,14 @@ class Pace(NamedTuple):
     sizes: Sizes | None  # None unless `Options.keeps_sizes`
     clock: Clock | None  # None if `resolution.py` has nothing to resolve
     approach: Array | None  # the time of the root that is expected next; see `before_root`
+    strict_until: Array | None  # the time up to which the relative tolerance is near rounding; see `after_root`
 
     @classmethod
     def start(cls, probe: Vector, sizes: Sizes | None, clock: Clock | None, roots: bool, options: Options) -> "Pace":
         zero = jnp.zeros((), jnp.int32)
         dt = jnp.asarray(0.0 if options.dt0 is None else options.dt0, float)
-        approach = jnp.full((), jnp.inf) if roots else None
-        return cls(dt, probe, zero, zero, code(Status.SUCCESS), zero, zero, jnp.asarray(True), sizes, clock, approach)
+        times = (jnp.full((), jnp.inf), jnp.full((), -jnp.inf)) if roots else (None, None)
+        return cls(dt, probe, zero, zero, code(Status.SUCCESS), zero, zero, jnp.asarray(True), sizes, clock, *times)
 
 
 class Verdict(NamedTuple):
@@ -64,6 +65,18 @@ def before_root(dt: Array, t: Array, approach: Array | None) -> Array:
     approached in ever shorter steps, about 20 of them, which damp that error to rounding.
     """
     return dt if approach is None else jnp.clip(jnp.abs(approach - t) / 3, dt / 1000, dt)
+
+
+def after_root(pace: Pace, leg: Leg, t: Array, step: Array, options: Options) -> Pace:
+    """The pace after a root at the time `t`, from which a `step` could be taken.
+
+    A root just after a jump moves the state along the transient of that jump. If that is fast, second derivatives are
+    large there, and only the rest of the transient brings them back. Its error is multiplied by its rate.
+    """
+    if pace.strict_until is None:
+        return pace
+    close = options.second_order & frozen(t - leg.t0 < step)
+    return pace._replace(strict_until=jnp.where(close, frozen(t) + step, -jnp.inf))
 
 
 def verdict_on(squared: Array, order: Any, taken: Array) -> Verdict:
@@ -121,7 +134,10 @@ def judge(
     leg, y, after, error = frozen((leg, y, step.y, step.error))
     if options.controller is not None:
         return _by_controller(leg, s0, s1, y, step._replace(y=after, error=error), order, memory, options.controller)
-    taken, sizes = (s1 - s0) * leg.length, pace.sizes
+    taken, sizes, usual = (s1 - s0) * leg.length, pace.sizes, options
+    if pace.strict_until is not None:
+        strict = jnp.minimum(options.rtol, jnp.maximum(1e-4 * options.rtol, 1e3 * jnp.finfo(taken.dtype).eps))
+        options = options.replace(rtol=jnp.where(leg.time(s0) < pace.strict_until, strict, options.rtol))
     own = tolerance(options, sizes, y.state, after.state)
     ratios = error.state / own, error.probe / (own + options.rtol * jnp.abs(after.probe))
     squared = jnp.mean(jnp.maximum(ratios[0] ** 2, jnp.where(is_sliver(leg, s0, s1), 0.0, ratios[1] ** 2)))
@@ -129,10 +145,10 @@ def judge(
         squared = jnp.maximum(squared, tangent_error(step.y.state, step.error.state, absolute(options, sizes), options))
     verdict = verdict_on(jnp.where(step.solved, squared, jnp.inf), order, taken)
     if pace.clock is not None and leg.field.structure.arguments:
-        longest = resolving_step(leg, s0, s1, y.state, after.state, own, pace.clock, options)
+        longest = resolving_step(leg, s0, s1, y.state, after.state, own, pace.clock, usual)
         verdict = verdict._replace(
             accept=verdict.accept & (taken <= 1.5 * longest), dt=jnp.minimum(verdict.dt, longest)
         )
     if sizes is None:
         return verdict
-    return verdict._replace(sizes=after_step(sizes, y.state, after, error.state, taken, verdict.accept, options))
+    return verdict._replace(sizes=after_step(sizes, y.state, after, error.state, taken, verdict.accept, usual))

@@ -23,7 +23,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool
 
-from .._core.autodiff import order_of
+from .._core.autodiff import order_of, without_curvature_by
 from .._core.trees import frozen, shielded
 from .._model.model import Guarded, triggers_of
 from .._solvers.rosenbrock import Rodas5P
@@ -32,6 +32,9 @@ from .field import Field, Leg, Vector, fastest_rate, generic
 from .options import Options
 from .roots import LAST_BREAK, NEXT_BREAK, conditions, kinds_of
 from .terms import LegTerm, take_step
+
+# The fastest rate times `Root.step`, from which the square of that rate times rounding spoils a second derivative.
+_VERY_STIFF = 1000
 
 Velocity = Callable[[Array, Vector], Vector]  # of the time since the root, and the state
 
@@ -45,17 +48,21 @@ class Root(NamedTuple):
     scale: Vector  # a positive magnitude for each state
 
 
-def _velocity_near(leg: Leg, t: Array, y: Vector, root: Root, corrects: bool, options: Options) -> Velocity:
+def _velocity_near(
+    leg: Leg, t: Array, y: Vector, root: Root, corrects: bool, options: Options
+) -> tuple[Velocity, Array]:
+    """The `v` of the module's docstring, and whether a transient is under way that is too fast to be moved along."""
+
     def plain(elapsed: Array, y: Vector, flat: bool = False) -> Vector:
         return leg.field.velocity(leg.seen(t + elapsed), y, flat=flat)
 
     if not corrects:
-        return plain
+        return plain, jnp.asarray(False)
     constant, at = frozen((leg, t))
     rate = fastest_rate(lambda y: constant.field.velocity(constant.seen(at), y, flat=True), frozen(y), root.scale)
     # Below this, `rhs` magnifies the error less than differentiating the interpolant does.
     # For second derivatives the root is approached so that the error is rounding, and `rhs` serves for longer.
-    stiff = rate * root.step > jnp.where(options.second_order & leg.field.structure.roots_read_states, 1000, 3)
+    stiff = rate * root.step > jnp.where(options.second_order & leg.field.structure.roots_read_states, _VERY_STIFF, 3)
     pair = frozen(y)[None] + jnp.stack([jnp.zeros_like(y), 1e-6 * root.scale * generic(y.shape)])
     here, beside = jax.vmap(lambda y: conditions(constant.field, constant.seen(at), y))(pair)
     # Where the time alone makes the root, that error matters only if the next leg is long enough to carry it off. A leg
@@ -72,7 +79,9 @@ def _velocity_near(leg: Leg, t: Array, y: Vector, root: Root, corrects: bool, op
         here, on_path = jax.vmap(plain, (None, 0))(elapsed, jnp.stack([y, path]))
         return jnp.where(followed, here - on_path + slope, here)
 
-    return corrected
+    # Moving a state along its transient gives second derivatives of the size of its rate, which cancel later on. The
+    # steps after the root are strict enough for that up to this rate.
+    return corrected, (rate * root.step > _VERY_STIFF) & stiff & ~jnp.all(followed) & (at - constant.t0 < root.step)
 
 
 def at_root(leg: Leg, t: Array, y: Vector, root: Root, options: Options) -> tuple[Array, Vector]:
@@ -80,7 +89,7 @@ def at_root(leg: Leg, t: Array, y: Vector, root: Root, options: Options) -> tupl
     stiff = not all(isinstance(solver, RungeKutta) for solver in options.solvers)
     if not stiff or leg.field.structure.roots_read_states:
         return _henon_step(leg, t, y, root, stiff, options)
-    # If no root reads the state, first derivatives need no correction. The order is a constant, so XLA keeps one branch.
+    # If no root reads the state, first derivatives need no correction. XLA keeps only one of the branches.
     return lax.cond(
         frozen(order_of((leg, t, y))) > 1,
         lambda: _henon_step(leg, t, y, root, True, options),
@@ -91,7 +100,7 @@ def at_root(leg: Leg, t: Array, y: Vector, root: Root, options: Options) -> tupl
 def _henon_step(leg: Leg, t: Array, y: Vector, root: Root, corrects: bool, options: Options) -> tuple[Array, Vector]:
     timed = jnp.any(root.timing)
     leg, moving_t, moving_y = shielded(timed, (leg, t, y))
-    velocity_at = _velocity_near(leg, moving_t, moving_y, root, corrects, options)
+    velocity_at, too_fast = _velocity_near(leg, moving_t, moving_y, root, corrects, options)
 
     def condition(elapsed: Array, y: Vector) -> Array:
         return jnp.sum(jnp.where(root.timing, conditions(leg.field, leg.seen(moving_t + elapsed), y), 0.0))
@@ -109,6 +118,8 @@ def _henon_step(leg: Leg, t: Array, y: Vector, root: Root, corrects: bool, optio
 
     tableau = jnp.array([[0, 1 / 6], [1 / 2, 1 / 3], [1 / 2, 1 / 3], [1, 1 / 6]])
     move = jnp.where(timed, jnp.sum(lax.scan(stage, jnp.zeros(len(y) + 1), tableau)[1], axis=0), 0.0)
+    if corrects:
+        y = y + without_curvature_by(t + move[-1] - leg.t0, leg.t0, too_fast)
     return t + move[-1], y + move[:-1]
 
 

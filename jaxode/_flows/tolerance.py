@@ -121,7 +121,8 @@ def revised(sizes: Sizes, options: Options) -> tuple[Array, Sizes]:
     reached = jnp.maximum(peak, _RANGE * jnp.max(peak))
     inaccurate = (excess > _OVERESTIMATE * _TAIL * options.relative * reached) & (options.atol == 0)
     overestimated = (peak > 0) & (assumed > _OVERESTIMATE * reached)
-    resized = jnp.any(inaccurate) & overestimated
+    # The shorter steps that second derivatives take at roots need the true sizes to have any effect.
+    resized = (jnp.any(inaccurate) | options.second_order) & overestimated & (options.atol == 0)
     regrown = (growth > _GROWTH) & (options.atol == 0) & ~resized
     # A tighter tolerance than the check demands would only spend steps on the first rise from zero.
     assumed = jnp.where(resized, 0.1 * _OVERESTIMATE * reached, assumed)

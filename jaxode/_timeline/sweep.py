@@ -11,7 +11,7 @@ from .._core.loops import repeat
 from .._core.status import Report, Status, code, flag, poisoned
 from .._core.trees import buffer, frozen, read, select, write
 from .._flows import forward
-from .._flows.control import Pace
+from .._flows.control import Pace, after_root
 from .._flows.field import Field, Leg, Probed, delays_of
 from .._flows.firing import Root
 from .._flows.options import Options
@@ -168,7 +168,8 @@ def _turn(plan: Plan, options: Options, cursor: _Cursor, store: _Store, active: 
     position = arrive(plan, moment, cursor.position, leg, end.y, end.s, root, options)
     pace = _pace_after(leg, end, lookout, position.y)
     pace = disturbed(plan, pace, moment, leg, cursor.record, is_record, root, end.y, position)
-    if watch is not None:
+    if watch is not None and root is not None:
+        pace = select(early, after_root(pace, leg, position.t, root.step, options), pace)
         pace = pace._replace(status=watches.checked(pace.status, watch, options))
     if log is not None and watch is not None:
         pace = pace._replace(status=flag(pace.status, cursor.turn >= len(log.moment) - 1, Status.MAX_FIRINGS))
