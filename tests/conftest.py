@@ -9,6 +9,8 @@ import jaxode  # noqa: F401  It must set XLA up before any array is made.
 # Tests spend their time compiling, and no result depends on how well the machine code is optimised.
 if not os.environ.get("JAXODE_TEST_OPTIMISED"):
     os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+    if jax.__version_info__ < (0, 11):  # its older emitters compile a fifth sooner
+        os.environ["XLA_FLAGS"] += " --xla_cpu_use_fusion_emitters=false"
 
 gc.set_threshold(50_000)  # tracing makes objects by the million, and few cycles
 os.environ.setdefault("MPLBACKEND", "agg")

@@ -39,7 +39,7 @@ TS = np.array([0.4, 1.0, 1.7, 2.5, 4.3])
 
 def test_value_and_derivatives_by_the_delay_the_history_and_a_dose():
     def solved(x):
-        return jo.solve(Lagging(x[0], x[1]), TS, events=[jo.Dose(0, x[2], x[3])], **TIGHT).ys
+        return jo.solve(Lagging(x[0], x[1]), TS, events=[jo.Dose(0, x[2], x[3])], solver="tsit5", **TIGHT).ys
 
     def exact(x):
         return x[1] * response(TS + x[0], x[0]) + x[3] * response(TS - x[2], x[0])

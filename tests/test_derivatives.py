@@ -24,7 +24,10 @@ def dosed_nll(x):
     return normal_nll(VALUES, UNRAVEL(x).exact(TS), UNRAVEL(x).sd)
 
 
-@pytest.mark.parametrize(("method", "batching"), [*((method, "vmap") for method in METHODS), ("auto", "map")])
+@pytest.mark.parametrize(
+    ("method", "batching"),
+    [("auto", "map"), *((method, "vmap") for method in METHODS[:2]), *(long(method, "vmap") for method in METHODS[2:])],
+)
 def test_gradients_and_hessians_through_doses_under_jit_and_vmap(method, batching):
     def both(function):
         gradient = lambda x: (jax.grad(function)(x),) * 2  # noqa: E731

@@ -26,7 +26,11 @@ def jets(function):
 @pytest.mark.parametrize("method", ALL_METHODS)
 def test_kascheks_example(method):
     effect = jets(
-        lambda x: jo.solve(models.KaschekPKPD(*x), [15.0, 30.0], derivative=method, rtol=1e-11, atol=1e-13).outputs
+        lambda x: (
+            jo.solve(
+                models.KaschekPKPD(*x), [15.0, 30.0], derivative=method, solver="tsit5", rtol=1e-11, atol=1e-13
+            ).outputs
+        )
     )
     value, first, second = effect(jnp.array([10.0, 10.0, 200.0]))
     published = [  # from the closed form
@@ -39,7 +43,7 @@ def test_kascheks_example(method):
 @pytest.mark.parametrize("method", ALL_METHODS)
 def test_rackauckass_table_4(method):
     def end(x):
-        ys = jo.solve(models.Switching(*x), [1.0], derivative=method).ys
+        ys = jo.solve(models.Switching(*x), [1.0], derivative=method, solver="tsit5").ys
         return jnp.concatenate([ys["x"], ys["y"]])
 
     value, first, second = jets(end)(jnp.array([2.0, 1.0]))
@@ -189,7 +193,7 @@ def test_the_second_order_adjoint_through_a_trigger():
     def exact(x):
         return 0.5 * jnp.sum((refilled(x[np.array([0, 1, 3])]) - 1.0) ** 2) / x[2] ** 2 + jnp.log(x[2])
 
-    hessian = jo.hessian(Refilled(0.8), jo.Data.from_arrays([3.0], [1.0]), scheme="adjoint", **TIGHT)
+    hessian = jo.hessian(Refilled(0.8), jo.Data.from_arrays([3.0], [1.0]), scheme="adjoint", solver="tsit5", **TIGHT)
     close(hessian, jax.hessian(exact)(jnp.array([0.8, 2.0, 0.3, 1.0])), 1e-7)
 
 
@@ -233,7 +237,7 @@ class AlgebraicWave(Wave):
 
 
 @pytest.mark.parametrize(
-    ("model", "method"), [(Wave, "tangent"), long(AlgebraicWave, "tangent"), (AlgebraicWave, "tape")]
+    ("model", "method"), [(Wave, "tangent"), long(AlgebraicWave, "tangent"), long(AlgebraicWave, "tape")]
 )
 def test_upward_and_downward_crossings(model, method):
     def sums(x):

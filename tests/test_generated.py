@@ -12,7 +12,7 @@ STRUCTURES, CASES = 44, 48
 
 @pytest.mark.parametrize(
     ("numbers", "count"),
-    [([2], 6), long(range(STRUCTURES), CASES)],
+    [([13], 8), long(range(STRUCTURES), CASES)],
 )
 def test_right_or_refused(numbers, count):
     total, failures = collections.Counter(), []

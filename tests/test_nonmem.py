@@ -29,7 +29,14 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize(("study", "run"), [key for key in RUNS if key[1] not in ("focei_lag", "focei_all_doses")])
+@pytest.mark.parametrize(
+    ("study", "run"),
+    [
+        long(*key) if key[0] == "tmdd_two_endpoints" else key
+        for key in RUNS
+        if key[1] not in ("focei_lag", "focei_all_doses")
+    ],
+)
 def test_objective_at_nonmems_estimates(study, run):
     population, data = RUNS[study, run]("final")
     tolerance = 1e-2 if study in ("acop_oral_1cpt_mm", "warfarin_pkpd", "tmdd_two_endpoints") else 1e-3

@@ -8,7 +8,7 @@ import libsbml
 import numpy as np
 import pytest
 from jax import lax
-from problems import ALL_METHODS, Decay, close, long
+from problems import METHODS, Decay, close, long
 from scipy.integrate import solve_ivp
 from test_events import jets
 
@@ -36,7 +36,7 @@ def agree(function, exact, point, end=2.0, start=0.0, tolerance=1e-6, **options)
     close(ours, jets(lambda p: exact(p)[None])(jnp.array(point)), tolerance)
 
 
-@pytest.mark.parametrize("method", ALL_METHODS)
+@pytest.mark.parametrize("method", ["tape", *map(long, ["tangent", *METHODS[2:]])])
 def test_a_threshold_of_the_state(method):
     def exact(p):
         return p[0] + 3 * (2 - p[0] / p[1])
@@ -86,7 +86,7 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize("form", [*list(FORMS)[:3], *map(long, list(FORMS)[3:])])
+@pytest.mark.parametrize("form", [*list(FORMS)[:1], *map(long, list(FORMS)[1:])])
 def test_each_way_to_write_a_jump_or_a_kink(form):
     agree(*FORMS[form], [0.7])
 
@@ -96,6 +96,7 @@ def test_a_kink_has_its_second_derivative():
     agree(lambda p, t, y: 1 + jax.nn.relu(y - p[0]), lambda p: p[0] - 1 + jnp.exp(2 - p[0]), [0.6])
 
 
+@pytest.mark.conformance
 def test_a_held_branch_may_leave_its_domain():
     def function(p, t, y):
         return jnp.maximum(p[0] - t, 0.0) ** 2.5
@@ -120,6 +121,7 @@ def test_weibull_absorption_after_a_lag():
         close(ours(jnp.array([10.0, shape])), exact(jnp.array([10.0, shape])), 1e-5)
 
 
+@pytest.mark.conformance
 def test_a_threshold_far_down_the_tail_and_a_truth_value_as_a_condition():
     def time(level):
         trigger = jo.Trigger(lambda t, y: y < level, lambda t, y: jnp.exp(t - 60), direction=1)
@@ -128,6 +130,7 @@ def test_a_threshold_far_down_the_tail_and_a_truth_value_as_a_condition():
     close(jax.value_and_grad(time)(1e-5), [np.log(1e25), -1e5], 1e-5)
 
 
+@pytest.mark.conformance
 def test_a_state_that_stops_at_zero():
     end = jax.jit(
         jax.value_and_grad(
@@ -214,7 +217,7 @@ class Cells(jo.Model):
         return [jo.Trigger(lambda t, y, n=n: y[n] - 1, lambda t, y, n=n: {n: 0.0}) for n in "uv"]
 
 
-@pytest.mark.parametrize("method", ALL_METHODS)
+@pytest.mark.parametrize("method", [METHODS[0], *map(long, METHODS[1:])])
 def test_triggers_at_one_instant_keep_their_own_derivatives(method):
     def end(p):
         ys = jo.solve(Cells(p[0], p[1], 0.0), [1.5], solver="tsit5", derivative=method).ys
@@ -228,6 +231,7 @@ def test_triggers_at_one_instant_keep_their_own_derivatives(method):
         close(ours(jnp.array([1, 1 + gap])), jets(exact)(jnp.ones(2)), 1e-6)
 
 
+@pytest.mark.conformance
 def test_switches_at_one_instant_keep_their_own_derivatives():
     def function(p, t, y):
         return (t > p[0]) * t + 2.0 * (t > p[1]) * t**2
@@ -260,6 +264,7 @@ def test_delays_that_are_equal_keep_their_own_derivatives():
     )
 
 
+@pytest.mark.conformance
 def test_a_trigger_whose_own_code_jumps():
     """The first fires as the remainder starts again, whatever the width. So does the second, which lands on zero."""
 
@@ -440,11 +445,11 @@ def test_sbml_kinks(tmp_path):
     close(jets(solved)(jnp.array([0.7])), jets(exact)(jnp.array([0.7])), 1e-4)
 
 
-@pytest.mark.parametrize("delay", [(), long(("0.25",))])
+@pytest.mark.parametrize("delay", [long(()), long(("0.25",))])
 def test_sbml_events_at_one_instant_keep_their_own_derivatives(delay, tmp_path):
     events = [("u >= 1", "u", "0", *delay), ("v >= 1", "v", "0", *delay)]
     solved = by_name(sbml(tmp_path, {"u": 0, "v": 0, "a": 1, "b": 1}, {"u": "a", "v": "b"}, events), "ab", 1.5, "uv")
-    close(jax.jacfwd(solved)(jnp.ones(2)), (1.5 - 0.25 * len(delay)) * np.eye(2), 1e-6)
+    close(jax.jit(jax.jacfwd(solved))(jnp.ones(2)), (1.5 - 0.25 * len(delay)) * np.eye(2), 1e-6)
 
 
 def test_sbml_in_picomolar(tmp_path):

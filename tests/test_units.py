@@ -144,6 +144,7 @@ def test_a_slow_process_is_not_taken_for_rest():
         close(rest(goal, k), [goal, 1.0], 1e-6)
 
 
+@pytest.mark.conformance
 def test_rest_waits_for_an_input_that_is_still_to_come():
     class Late(Decay):
         def rhs(self, t, y):
@@ -152,6 +153,7 @@ def test_rest_waits_for_an_input_that_is_still_to_come():
     assert jo.steady_state(Late()) == pytest.approx(2 + 3 / 0.5, rel=1e-6)
 
 
+@pytest.mark.conformance
 def test_a_constant_infusion_at_steady_state_in_any_unit_of_time():
     def level(k):
         dose = jo.Dose(0, 0.0, 0.0, rate=1.0, steady_state=1)
