@@ -108,7 +108,7 @@ def test_third_derivative_of_the_likelihood_in_reverse_mode():
     close(third(lambda k: jo.nll(Decay(k), data, derivative="tape", **TIGHT)), exact, 1e-7)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [*METHODS[:2], *map(long, METHODS[2:])])
 def test_a_state_at_rest_does_not_hide_the_error(method):
     gradient = jax.grad(lambda model: jo.solve(model, [100.0], derivative=method).ys[0])
     try:
@@ -129,7 +129,7 @@ class Explosive(jo.Model):
         return -self.k * jnp.sinh(y) * jnp.cosh(y)
 
 
-@pytest.mark.parametrize("method", [method for method in METHODS if method != "backsolve"])
+@pytest.mark.parametrize("method", [*METHODS[:2], *map(long, METHODS[2:-1])])
 def test_a_rejected_overflow_leaves_no_nan(method):
     def end(k):
         solution = jo.solve(Explosive(k), [2.0], derivative=method, dt0=2.0, **TIGHT)

@@ -422,6 +422,7 @@ def test_sbml_remainders_and_floors(tmp_path):
     close(outputs["z"], [12, 78, 1200], 1e-9)
 
 
+@pytest.mark.conformance
 def test_sbml_derivatives_through_a_periodic_input(tmp_path):
     rates = {"x": "piecewise(1, time - T*floor(time/T) < w, 0) - 0.1*x", "z": "-0.1*z"}
     model = sbml(tmp_path, {"x": 0, "z": 0, "w": 2, "T": 24}, rates, [("time % T < w", "z", "z + 1")])

@@ -84,7 +84,9 @@ def first_pace(plan: Plan, field: Field, options: Options) -> Pace:
 def displaced(pace: Pace, leg: Leg, y: Vector, options: Options) -> Pace:
     """The pace with which to set out from `y`: after a jump, with the probe displaced by the size of each state."""
     (leg, y), signs = frozen((leg, y)), generic(y.shape, 2)
-    negligible = absolute(options, pace.sizes) / options.relative * signs  # the size of a state that is zero
+    # The size of a state that is zero. Beside a tiny `rtol`, a given `atol` still stands for 1e-7 of it and no less.
+    fraction = jnp.where(options.atol > 0, jnp.maximum(options.relative, 1e-7), options.relative)
+    negligible = absolute(options, pace.sizes) / fraction * signs
     weights = [1.0 if isinstance(solver, RungeKutta) else _STIFF_DISPLACEMENT for solver in options.solvers]
     if not isinstance(options.solvers[0], RungeKutta):
         # Trace species are often the fastest. A transient of theirs that is over long before the leg ends is left out.
