@@ -50,6 +50,7 @@ class Logic:
         triggers = [signs.rewrite(now(event.trigger)) for event in events]
         self.count, self.comparisons = len(events), len(signs.differences)
         self.variables = [*equations.states, *(f"{SIGN}{i}" for i in range(self.comparisons)), TIME.value]
+        self._algebraic = bool(equations.algebraic)
         self.delayed = any(event.delay is not None for event in events)
         self._slots = _DELAYED_SLOTS if self.delayed else _SLOTS
         owners = [(number, name) for number, event in enumerate(events) for name in event.assignments]
@@ -138,8 +139,10 @@ class Logic:
     def after_roots(self, constants: Constants, t: Array, vector: Array, fired: Array) -> Array:
         """The state once the guards that `fired` are answered."""
         state, changed = self.opened(vector), fired[: self.comparisons]
-        difference = frozen(self._differences(constants, t, state)[0])
+        difference, size = frozen(self._differences(constants, t, state))
         touches = state.signs != 0
+        if self._algebraic:  # an algebraic state follows an event after the signs are set, and so may jump past zero
+            touches &= jnp.abs(difference) <= 1e-3 * size + 1e-6
         signs = jnp.where(touches, 0.0, jnp.sign(difference - state.offsets))
         offsets = jnp.where(changed & touches, difference, state.offsets)
         state = state._replace(signs=jnp.where(changed, signs, state.signs), offsets=offsets)
