@@ -42,7 +42,7 @@ def test_refitted_studies(method):
     assert all(88 <= count <= 99 for count in coverage[: len(TRUTH)])
 
 
-@pytest.mark.parametrize("seed", [47, 79])
+@pytest.mark.parametrize("seed", [47, 66, 79])
 def test_standard_errors_beside_a_jump_of_the_objective(seed):
     """A subject's mode ends next to these estimates. Were all clearances known, the error would be `known`."""
     start = population(0.1, cl=3.0, v=8.0, q=3.0, v2=6.0, sd=0.4)

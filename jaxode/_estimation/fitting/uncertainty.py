@@ -115,6 +115,20 @@ def _nearly_confounded(covariance: np.ndarray, names: list[str]) -> list[str]:
     ]
 
 
+def _without_unbounded_score(point: Point, inner: np.ndarray) -> Point:
+    """Where a subject's mode is about to vanish, its score grows without bound, and is no information.
+
+    At a smooth minimum the scores and the priors' slope cancel, so none is longer than all others together.
+    """
+    lengths = np.linalg.norm(point.scores[:, inner], axis=1)
+    of_priors = np.linalg.norm((point.gradient - point.scores.sum(axis=0))[inner])
+    unbounded = lengths > 2 * (lengths.sum() - lengths + of_priors)
+    if not unbounded.any():
+        return point
+    scores = np.where(unbounded[:, None], 0.0, point.scores)
+    return point._replace(scores=scores, gradient=np.where(inner, 0.0, point.gradient))
+
+
 def uncertainty_of(
     kind: CovarianceKind, hessian: np.ndarray | None, point: Point, box: Box, names: list[str]
 ) -> Uncertainty:
@@ -126,6 +140,8 @@ def uncertainty_of(
         return Uncertainty(np.full((len(names),) * 2, np.nan), np.nan, [note])
     bound = box.blocked(point.x, -point.gradient)
     notes = [f"{names[i]} is at a bound, and has no standard error." for i in np.flatnonzero(bound)]
+    if kind == "score":
+        point = _without_unbounded_score(point, ~bound)
     # Where Laplace's Hessian is nearly singular, a subject's score is mostly the slope of its log-determinant. That
     # adds to the scatter of the estimates, and so belongs into a sandwich, but it is no information.
     counted_scores = point.scores[(point.subject_terms.regularisation <= _NEGLIGIBLE) | (kind != "score")]
