@@ -7,31 +7,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import jaxpr_as_fun
+from jax.extend.core import Primitive, jaxpr_as_fun
+from jax.interpreters import mlir
 from jaxtyping import Array, ArrayLike
 
+from .batching import register_batching
 from .trees import read, select
 
 State = TypeVar("State")
 Store = TypeVar("Store")
 
 
-@jax.custom_batching.custom_vmap
+def _flag_primitive(name: str, alone: Callable[[Array], Array]) -> Primitive:
+    """One from a truth value to a truth value, which is `alone(flag)` without `vmap`."""
+    primitive = Primitive(name)
+    primitive.def_impl(alone)
+    primitive.def_abstract_eval(lambda flag: flag)
+    mlir.register_lowering(primitive, mlir.lower_fun(alone, multiple_results=False))
+    return primitive
+
+
 def any_in_batch(flag: Array) -> Array:
     """`any`, across every enclosing `vmap` too, so that a `cond` or a loop on it is not turned into a `select`."""
-    return jnp.any(flag)
+    return any_in_batch_p.bind(jnp.any(flag))
 
 
-any_in_batch.def_vmap(lambda size, mapped, flag: (any_in_batch(flag), False))
+any_in_batch_p = _flag_primitive("jaxode_any_in_batch", lambda flag: flag)
+register_batching(any_in_batch_p, lambda flags, _: (any_in_batch(flags[0]), None))
 
-
-@jax.custom_batching.custom_vmap
-def _given_any_in_batch(flag: Array) -> Array:
-    """`flag`, given that `any_in_batch(flag)` holds. Without `vmap` that is a constant, which the compiler removes."""
-    return jnp.ones_like(flag)
-
-
-_given_any_in_batch.def_vmap(lambda size, mapped, flag: (flag, mapped[0]))
+# A flag, given that `any_in_batch` of it holds. Without `vmap` that is a constant, which the compiler removes.
+given_any_in_batch_p = _flag_primitive("jaxode_given_any_in_batch", jnp.ones_like)
+register_batching(given_any_in_batch_p, lambda flags, axes: (flags[0], axes[0]))
 
 
 def repeat(
@@ -49,7 +55,7 @@ def repeat(
 
     def iterate(carry: tuple[State, Store]) -> tuple[State, Store]:
         state, store = carry
-        active = _given_any_in_batch(condition(state))
+        active = given_any_in_batch_p.bind(condition(state))
         after, store = body(state, store, active)
         return select(active, after, state), store
 

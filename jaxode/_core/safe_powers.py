@@ -24,6 +24,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from .hints import users_code
 from .jaxprs import aval_of, bind, called, equations_of, interpret
+from .quotients import quotient_p
 
 _ROOTS = {lax.sqrt_p: 1 / 2, lax.cbrt_p: 1 / 3}
 
@@ -59,6 +60,8 @@ def _at_zero(base: Array, exponent: ArrayLike, flat: bool) -> Array:
 
 
 def _apply(equation: JaxprEqn, arguments: list[Array], flat: bool, overflow: bool) -> list[Array]:
+    if equation.primitive is lax.div_p and jnp.issubdtype(aval_of(equation.outvars[0]).dtype, jnp.floating):
+        return [quotient_p.bind(*arguments)]
     if not _is_singular(equation, overflow):
         return bind(equation, *arguments)
     inner = called(equation)
@@ -78,7 +81,7 @@ def _evaluate(closed: Jaxpr | ClosedJaxpr, arguments: list[Array], flat: bool, o
 
 
 def with_safe_powers(function: Callable[[], PyTree], *, flat: bool = False, overflow: bool = False) -> PyTree:
-    """Call `function`, which returns a pytree, with its powers and roots guarded."""
+    """Call `function`, which returns a pytree, with its powers and roots guarded, and as in `quotients.py`."""
     with users_code():
         closed, shapes, static = eqx.filter_make_jaxpr(function)()
     results = _evaluate(closed, [], flat, overflow)

@@ -22,7 +22,7 @@ from .trees import is_traced
 
 _ELEMENTWISE = """abs acos acosh add add_any asin asinh atan atan2 atanh cbrt clamp convert_element_type copy cos cosh
 digamma div erf erfc exp exp2 expm1 integer_pow lgamma log log1p logistic max min mul neg pow rem rsqrt select_n sin
-sinh sqrt square sub tan tanh""".split()  # noqa: SIM905
+sinh sqrt square sub tan tanh jaxode_quotient""".split()  # noqa: SIM905
 _WITHOUT_DERIVATIVE = ("stop_gradient", "sign", "floor", "ceil", "round")
 # Operations that only move elements, with the number of their leading operands that are moved; the rest are indices.
 _MOVES = {"gather": 1, "dynamic_slice": 1, "dynamic_update_slice": 2, "pad": 2, "concatenate": None, "stack": None}

@@ -14,6 +14,7 @@ One solve of the next order gives a Taylor model of the states around the mode; 
 Quadrature and importance sampling replace `exp(-l(m))` by a weighted sum over points `m + C^(-1/2) z`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ from .._core.matrices import cholesky, invert_positive, product
 from .._core.status import Report, Status, success
 from .._core.trees import ravel, read, select, select_leaves, stop_gradient
 from .._likelihood.density import is_gaussian
+from .._lockstep.call import in_lockstep
 from .._model.distributions import LOG_2PI
 from .._timeline.event_table import draft_table_of
 from .estimator import Estimator, Rule
@@ -158,7 +160,8 @@ def _mode(estimator: Estimator, individual: Individual, guess: Guess | None) -> 
     if guess is None:
         first = jnp.asarray(default_starts(estimator, individual))
         guess = Guess(zero, jnp.zeros((len(zero),) * 2), first, jnp.asarray(COLD_TOLERANCE))
-    return conditional_mode(*stop_gradient((individual, guess)), starts)
+    search = functools.partial(conditional_mode, *stop_gradient((individual, guess)), starts)
+    return search() if individual.options.serial else in_lockstep(search)
 
 
 def _without_effects(individual: Individual, by: Positions | None) -> SubjectTerm:

@@ -67,13 +67,17 @@ class RungeKutta(diffrax.AbstractAdaptiveSolver):
     ) -> StepResult:
         tableau, control = _tableau(self.method), terms.contr(t0, t1)
 
-        def stage(i: Array, increments: PyTree) -> PyTree:
-            y = add(y0, contract(read(jnp.asarray(tableau.weights), i), increments))
-            t = t0 + read(jnp.asarray(tableau.times), i) * (t1 - t0)
-            return write(increments, i, terms.vf_prod(t, y, args, control))
+        # Each stage ends with the state of the next, and the last with that of the step. XLA keeps what a loop carries,
+        # whereas within one iteration it may work out that sum again for each use.
+        weights = jnp.asarray(np.vstack([tableau.weights[1:], tableau.solution]))
 
-        increments = lax.fori_loop(0, len(tableau.times), stage, buffer(y0, len(tableau.times)))
-        y1 = add(y0, contract(jnp.asarray(tableau.solution), increments))
+        def stage(i: Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            y, increments = carry
+            t = t0 + read(jnp.asarray(tableau.times), i) * (t1 - t0)
+            increments = write(increments, i, terms.vf_prod(t, y, args, control))
+            return add(y0, contract(read(weights, i), increments)), increments
+
+        y1, increments = lax.fori_loop(0, len(weights), stage, (y0, buffer(y0, len(weights))))
         error = None
         if tableau.error is not None:
             error = contract(jnp.asarray(tableau.error), increments)

@@ -1,4 +1,4 @@
-"""Sparse LU as lists of scalar updates, ordered once on the host and run as compiled loops.
+"""Sparse LU as lists of updates, ordered once on the host and run as compiled loops: one by one, or in rounds.
 
 Pivots are the diagonal, in an order that keeps the fill small. That suits `I / gamma - h J`, which is diagonally
 dominant for small `h`: when a pivot is bad, the step is rejected, and a shorter one is safe.
@@ -7,15 +7,18 @@ dominant for small `h`: when a pivot is bad, the step is rejected, and a shorter
 import dataclasses
 import functools
 import heapq
+from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from .._core.loops import each_row
 from .._core.trees import read, write
 from .dense import Factors
+from .rounds import rounds_of
 
 _MOST_UPDATES = 40_000_000  # their table then takes 640 MB
 
@@ -29,6 +32,7 @@ class Sparsity:
     original: np.ndarray  # whether the Jacobian itself may be nonzero there
     colours: np.ndarray  # of the columns; those of one colour share no row
     updates: np.ndarray  # entry, left factor, right factor, pivot
+    rounds: tuple[np.ndarray, np.ndarray] | None = None  # of the factorisation and of a solve; see `rounds.py`
 
     @property
     def size(self) -> int:
@@ -122,24 +126,57 @@ def analysed(pattern: Any, budget: float) -> Sparsity | None:
     )
 
 
+@functools.lru_cache(maxsize=16)
+def in_rounds(sparsity: Sparsity) -> Sparsity:
+    """The same factors, to be worked out by vector updates."""
+    rows, columns = sparsity.rows[sparsity.size :], sparsity.columns[sparsity.size :]
+    rounds = rounds_of(sparsity.updates[:, 0], sparsity.updates[:, 1:]), rounds_of(rows, columns[:, None])
+    return dataclasses.replace(sparsity, rounds=rounds)
+
+
+def _subtract(
+    values: Array, table: np.ndarray, term: Callable[..., Array], rounds: np.ndarray | None, backwards: bool = False
+) -> Array:
+    """For each row `(target, *sources)` of the table, `values[target] -= term(get, values, number, *sources)`."""
+    if rounds is None:
+
+        def update(values: Array, number: Array, target: Array, *sources: Array) -> Array:
+            return write(values, target, read(values, target) - term(read, values, number, *sources))
+
+        return each_row(table, update, values, backwards=backwards)
+
+    def get(array: Array, places: Array) -> Array:
+        return array.at[places].get(mode="clip", wrap_negative_indices=False)
+
+    def update_many(values: Array, row: tuple[Array, Array]) -> tuple[Array, None]:
+        numbers, (targets, *sources) = row
+        terms = term(get, values, numbers, *sources)
+        return values.at[targets].add(-terms, mode="drop", wrap_negative_indices=False), None
+
+    if not len(table):
+        return values
+    padded = np.vstack([table, np.full(table.shape[1], len(values), table.dtype)])
+    return lax.scan(update_many, values, (rounds, padded[rounds].swapaxes(1, 2)), reverse=backwards)[0]
+
+
 def factorise(sparsity: Sparsity, entries: Array, least: Array) -> Factors:
     """`entries` follow the rows and columns of `sparsity`. A pivot is bad if it is smaller than `least` for its row."""
-    size = sparsity.size
+    size, (to_factorise, to_solve) = sparsity.size, sparsity.rounds or (None, None)
 
-    def eliminate(a: Array, _: Array, entry: Array, left: Array, right: Array, pivot: Array) -> Array:
-        return write(a, entry, read(a, entry) - read(a, left) * read(a, right) / read(a, pivot))
+    def eliminated(get: Callable[..., Array], a: Array, _: Array, left: Array, right: Array, pivot: Array) -> Array:
+        return get(a, left) * get(a, right) / get(a, pivot)
 
-    factors = each_row(sparsity.updates, eliminate, entries)
+    factors = _subtract(entries, sparsity.updates, eliminated, to_factorise)
     inverse = 1 / factors[:size]
     # With each column divided by its pivot, both triangles have a unit diagonal, and one loop solves with both.
     weights = factors[size:] * inverse.at[sparsity.columns[size:]].get(mode="promise_in_bounds")
     pairs = np.stack([sparsity.rows[size:], sparsity.columns[size:]], axis=1)
 
-    def substitute(x: Array, number: Array, i: Array, j: Array) -> Array:
-        return write(x, i, read(x, i) - read(weights, number) * read(x, j))
+    def substituted(get: Callable[..., Array], x: Array, number: Array, j: Array) -> Array:
+        return get(weights, number) * get(x, j)
 
     return Factors(
-        lambda b: inverse * each_row(pairs, substitute, b),
-        lambda b: each_row(pairs, lambda x, number, i, j: substitute(x, number, j, i), inverse * b, backwards=True),
+        lambda b: inverse * _subtract(b, pairs, substituted, to_solve),
+        lambda b: _subtract(inverse * b, pairs[:, ::-1].copy(), substituted, to_solve, backwards=True),
         jnp.all(jnp.abs(factors[:size]) > jnp.maximum(least, 1e-15 * jnp.abs(entries[:size]))),
     )

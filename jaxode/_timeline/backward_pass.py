@@ -14,6 +14,7 @@ from .._flows.field import Interval
 from .._flows.methods import FLOWS
 from .._flows.options import Options
 from .._flows.pullback import Adjoint, BackwardInterval, apply_vjp, with_hessian_term
+from .._lockstep.call import in_lockstep
 from .event_table import Jumps
 from .forward_pass import ForwardLog, LogEntry, States
 from .ivp import IVP, Position, Stop, consistent, state_after_interval
@@ -126,7 +127,11 @@ def backward_pass(
     buffers = _Buffers(zeros_like(leaves), by_time, zeros.event_table.jumps, tape_state)
     iterations = jnp.where(forward_log.end.control.status == 0, forward_log.iterations, 0)
     start = _LoopState(iterations, zeros.start, hessian_accumulator, jnp.full((), jnp.inf), code(Status.SUCCESS))
-    end, buffers = repeat(lambda state: (state.iteration > 0) & (state.status == 0), iteration, start, buffers)
+
+    def loops() -> tuple[_LoopState, _Buffers]:
+        return repeat(lambda state: (state.iteration > 0) & (state.status == 0), iteration, start, buffers)
+
+    end, buffers = loops() if options.serial else in_lockstep(loops)
     by_model = jax.tree.map(lambda x: jnp.zeros_like(x) if eqx.is_inexact_array(x) else 0, ivp.subject_model.model)
     by_model = _floats(select_leaves(by_model, wanted.model)[1](buffers.model))
     event_table = zeros.event_table._replace(jumps=buffers.jumps)

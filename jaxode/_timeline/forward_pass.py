@@ -22,6 +22,7 @@ from .._flows.roots import LAST_BREAK, NEXT_BREAK, SWITCH, TRIGGER, kinds_of
 from .._flows.steady_state import SteadyStateTest
 from .._flows.stepping import Progress, StopConditions, Tape
 from .._flows.tolerance import Sizes
+from .._lockstep.call import in_lockstep
 from .._model.model import DelayModel
 from . import root_tracking
 from .ivp import IVP, Position, Stop, consistent, state_after_interval
@@ -318,7 +319,8 @@ def forward_pass(ivp: IVP, options: Options, *, logged: bool = False) -> tuple[S
         return (state.record < ivp.count) & (state.control.status == 0)
 
     run = functools.partial(repeat, unfinished, functools.partial(_iterate, ivp, options))
-    end, buffers, discarded = _with_retries(run, *_initial_loop_state(ivp, options, logged), options)
+    loops = functools.partial(_with_retries, run, *_initial_loop_state(ivp, options, logged), options)
+    end, buffers, discarded = loops() if options.serial else in_lockstep(loops)
     report = ivp.report.then(Report(end.control.status, end.record, stop_gradient(end.position.t)))
     report = select(ivp.count > 0, report, report._replace(status=code(Status.SUCCESS)))
     rows = jnp.arange(ivp.rows)

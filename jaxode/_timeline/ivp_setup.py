@@ -19,7 +19,7 @@ from .._model.model import DelayModel, Model, guard_count, start_of
 from .._model.records import Subject
 from .._solvers.linear import sparsity_of
 from .._solvers.rosenbrock import Rodas5P
-from .._solvers.sparse import Sparsity
+from .._solvers.sparse import Sparsity, in_rounds
 from .declared_events import DeclaredEvents
 from .event_table import DraftTable, Restarts, draft_table_of
 from .ivp import IVP, Position, with_consistent_start
@@ -83,7 +83,8 @@ def _sparsity(model: Model, layout: Layout, y: Array, options: Options) -> Spars
     if not stiff or isinstance(model, DelayModel) or model.mass() is not None:
         return None
     values, rebuild = select_leaves(model, float_positions(model))
-    return sparsity_of(lambda y, t, *x: Field(rebuild(x), None, layout).rhs(t, y, flat=True), y, jnp.zeros(()), *values)
+    found = sparsity_of(lambda y, t, *x: Field(rebuild(x), None, layout).rhs(t, y, flat=True), y, jnp.zeros(()), *values)
+    return found if found is None or options.serial else in_rounds(found)
 
 
 def _with_restarts(ivp: IVP, draft: DraftTable, options: Options) -> IVP:
