@@ -14,6 +14,7 @@ ALL = [
     "stiff",
     "sizes",
     "batches",
+    "accelerator",
     "petab_problems",
     "melicher",
     "rackauckas",
