@@ -56,7 +56,7 @@ def baseline(coordinates, data, interaction, jacobian_of):
         return value + 0.5 * (jnp.linalg.slogdet(curvature)[1] - jnp.linalg.slogdet(precision)[1])
 
     def objective(x):
-        population = coordinates.target(coordinates.decode(x, jnp))
+        population = coordinates.target(coordinates.transform(x))
         return jnp.sum(jax.lax.map(lambda observed: subject(population, observed), values))
 
     return jax.jit(objective)

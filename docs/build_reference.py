@@ -54,6 +54,7 @@ def _methods(owner: type) -> list[str]:
 
 def _entry(name: str, member: Any) -> str:
     is_result = name in (
+        "Estimate",
         "Fisher",
         "Fit",
         "PEtabProblem",

@@ -11,6 +11,7 @@ from . import datasets, models, plot
 from ._core.status import SolveError, Status
 from ._estimation.analysis.profile_result import Profile
 from ._estimation.compare import compare
+from ._estimation.estimate import Estimate, estimate
 from ._estimation.fit import fit
 from ._estimation.load import load_fit
 from ._estimation.result import Fit
@@ -40,6 +41,7 @@ __all__ = [
     "Distribution",
     "Dopri8",
     "Dose",
+    "Estimate",
     "Event",
     "Fisher",
     "Fit",
@@ -66,6 +68,7 @@ __all__ = [
     "check_gradient",
     "compare",
     "datasets",
+    "estimate",
     "estimate_etas",
     "fisher",
     "fit",

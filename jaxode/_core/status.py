@@ -21,7 +21,7 @@ class SolveError(RuntimeError):
 
 
 class Status(enum.IntEnum):
-    """How a solve ended. Results hold these codes as integer arrays: `solution.status == Status.SUCCESS`."""
+    """How a solve or an `estimate` ended. Results hold these as integer arrays: `solution.status == Status.SUCCESS`."""
 
     SUCCESS = 0
     MAX_STEPS = 1
@@ -41,6 +41,10 @@ class Status(enum.IntEnum):
     TIED_SWITCHES = 15
     STIFF = 16
     SLIDING = 17
+    MAX_ITERATIONS = 18
+    STALLED = 19
+    BAD_START = 20
+    NO_OBSERVATIONS = 21
 
     @property
     def message(self) -> str:
@@ -117,6 +121,16 @@ _MESSAGES = {
         "cross it nor leave it. Replace the jump by a steep smooth function, such as `y / (y + small)` or `tanh`, or "
         "let two triggers switch on and off at different levels."
     ),
+    Status.MAX_ITERATIONS: "The search used all its iterations. Raise `max_iterations`, or start again from `model`.",
+    Status.STALLED: (
+        "No step lowers the objective, though it has a slope. Tighten `rtol` and `atol`, or try other starts. If the "
+        "objective has kinks, as under `Laplace` noise, use `fit`."
+    ),
+    Status.BAD_START: (
+        "A starting value is not finite, lies outside its bounds or has no prior density, or a block of `Omega` is not "
+        "positive definite. Start elsewhere."
+    ),
+    Status.NO_OBSERVATIONS: "There is no observation to fit. If the data were simulated, that solve may have failed.",
 }
 
 

@@ -11,7 +11,7 @@ from .._model.data import Data, observation_count
 from .._model.population import Target, effect_count
 from .._population.estimator import METHODS, LikelihoodOptions
 from .fitting.coordinates import Bounds
-from .fitting.options import CovarianceKind, FitMethod, FitOptions, Prior
+from .fitting.options import MOST_ITERATIONS, NO_OBSERVATIONS, CovarianceKind, FitMethod, FitOptions, Prior
 from .fitting.progress import Progress
 from .fitting.setup import objective_of
 from .result import Fit
@@ -19,7 +19,7 @@ from .result import Fit
 if TYPE_CHECKING:
     import optax
 
-_MOST_ITERATIONS, _SAEM_ITERATIONS = 1000, 300
+_SAEM_ITERATIONS = 300
 
 
 def fit(
@@ -56,7 +56,8 @@ def fit(
         optimizer: `"bfgs"`, `"trust-region"`, which uses the Hessian, or an optax optimiser.
         max_iterations: The most iterations from each start, by default 1000. SAEM makes exactly this many. By default
             it makes 300, and goes on to at most 900 while the estimates drift.
-        starts: The number of starts: the present values, then random ones drawn with `key`. They share the cores.
+        starts: The number of starts: the present values, then random ones drawn with `key`. They share the cores, or
+            run side by side on an accelerator.
         covariance: `"sandwich"`, `"hessian"`, `"score"`, or None for no standard errors. The default is the sandwich
             for a population without priors, or the score under SAEM, on a kink and where Laplace's Hessian was
             changed; otherwise the inverse Hessian; and none above 200 parameters.
@@ -79,15 +80,13 @@ def fit(
     from .fitting.run import Run  # it loads pandas
     from .fitting.saem import saem
 
-    if is_traced((target, data)):
-        raise TypeError(
-            "`fit` runs on the host and cannot be traced. Inside `jit` or `vmap`, minimise `nll` with optax."
-        )
+    if is_traced((target, data, bounds, priors)):
+        raise TypeError("`fit` runs on the host and cannot be traced. Inside `jit` or `vmap`, use `estimate`.")
     name = choice("method", method.lower() if isinstance(method, str) else method, (*METHODS, "saem"))
     stochastic = name == "saem" and isinstance(target, Target) and effect_count(target) > 0
     default_length = max_iterations is None
     if max_iterations is None:
-        max_iterations = _SAEM_ITERATIONS if stochastic else _MOST_ITERATIONS
+        max_iterations = _SAEM_ITERATIONS if stochastic else MOST_ITERATIONS
     if covariance and covariance != "auto":
         choice("covariance", covariance, get_args(CovarianceKind))
     arguments = FitOptions(
@@ -110,7 +109,7 @@ def fit(
         shown.text = "compiling"
         objective = objective_of(target, data, arguments)
         if not observation_count(data):
-            raise ValueError("The data hold no observations. Check DV, EVID and MDV; `print(data)` says what was read.")
+            raise ValueError(NO_OBSERVATIONS)
         run = Run(objective, arguments, shown, checkpoint)
         resumed = run.checkpoint.resume()
         search = functools.partial(saem, run, may_extend=default_length) if stochastic else run.minimise

@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PyTree, UInt8
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt8
 
 from .._core.trees import is_traced
 from .parameters import as_float
@@ -273,6 +273,16 @@ def subject_count(data: Data) -> int:
 
 def observation_count(data: Data) -> int:
     return sum(int(np.sum(~np.isnan(np.asarray(column)))) for column in jax.tree.leaves(data._records.values))
+
+
+def has_observations(data: Data) -> Bool[Array, " subjects"] | np.ndarray:
+    """Whether each subject has one. It is a NumPy array unless the data are traced."""
+    xp = jnp if is_traced(data) else np
+    columns = [xp.asarray(column).reshape(len(column), -1) for column in jax.tree.leaves(data._records.values)]
+    observed = ~xp.isnan(xp.concatenate(columns, axis=1)).all(axis=1)
+    before = xp.cumsum(xp.append(False, observed))  # how many rows before each have an observation
+    start = xp.asarray(data._start)
+    return before[start + xp.asarray(data._count)] > before[start]
 
 
 def subject_at(data: Data, index: ArrayLike, length: int | None = None) -> Subject:

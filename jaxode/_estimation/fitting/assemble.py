@@ -16,6 +16,7 @@ from ..._model.omega import effect_covariance, effect_labels
 from ..._model.population import omega_of
 from ..optimisers.descent import Point
 from .coordinates import Coordinates
+from .covariance import on_natural_scale
 from .objective import Objective
 from .options import FitOptions
 from .record import FitRecord
@@ -66,15 +67,11 @@ def _gaussian_count(problem: Problem) -> int:
 def _tables(coordinates: Coordinates, point: Point, covariance: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame, float]:
     """The table of estimates, their covariance, and the log-determinant of the change to the natural scale.
 
-    The covariance `C` of the coordinates becomes `J C J'` (the delta method). The interval of a parameter that moves on
-    the log scale is symmetric on that scale.
+    The interval of a parameter that moves on the log scale is symmetric on that scale.
     """
     free, values = coordinates.free, point.values
     names = pd.Index(coordinates.names, name="parameter")
-    jacobian = coordinates.chain_rule(point.x, np.eye(len(values))[free])
-    undetermined = (jacobian != 0) @ np.isnan(np.diag(covariance))
-    natural = jacobian @ np.nan_to_num(covariance) @ jacobian.T
-    natural = np.where(undetermined[:, None] | undetermined[None], np.nan, natural)
+    natural, jacobian = on_natural_scale(covariance, coordinates, point.x)
     se = np.full(len(values), np.nan)
     with np.errstate(all="ignore"):
         se[free] = np.sqrt(np.diag(natural))

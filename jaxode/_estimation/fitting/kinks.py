@@ -10,19 +10,21 @@ import numpy as np
 
 from ..._evaluation.problem import Problem
 from ..optimisers.descent import Box, Point
+from ..optimisers.namespace import Flag, Matrix, Vector, namespace
+from .covariance import difference_steps
 from .objective import Objective
-from .uncertainty import difference_steps, secant
+from .uncertainty import secant
 
 _REACH = 2.0  # in standard errors, as a 95 % interval has
 _LONGEST = 1.0  # step, in the coordinates, along a direction that the data hardly determine
 _MOST_ROUNDS = 10  # of adapting the directions, each with two evaluations for each coordinate
 
 
-def _has_kinked_density(objective: Objective) -> bool:
+def has_kinked_density(problem: Problem) -> bool:
     def look(problem: Problem) -> bool:
         return any(getattr(each.output.kind, "_has_kink", False) for each in problem.individual(0).endpoints())
 
-    return eqx.filter_eval_shape(look, objective.problem)
+    return eqx.filter_eval_shape(look, problem)
 
 
 def spans_jump(hessian: np.ndarray) -> bool:
@@ -37,18 +39,26 @@ def spans_jump(hessian: np.ndarray) -> bool:
     return bool(np.any(np.abs(hessian - hessian.T)[kept] > 0.1 * np.outer(size, size)[kept]))
 
 
+def kink_test_move(point: Point, box: Box, steps: Vector) -> Vector:
+    """A move in a fixed random direction, ten times as far as the `steps` of the Hessian's differences."""
+    xp, random = namespace(point.x), np.random.default_rng(0)
+    direction = random.uniform(0.5, 1, len(point.x)) * random.choice([-1, 1], len(point.x))
+    return xp.maximum(10 * steps, 1e-4) * xp.where(box.blocked(point.x, -point.gradient), 0.0, direction)
+
+
+def misses_change(hessian: Matrix, move: Vector, change: Vector) -> Flag:
+    """Whether the `hessian` fails to predict the `change` of the gradient over a `move`."""
+    error = abs(change - move @ hessian) @ abs(move)
+    size = abs(hessian.diagonal()) @ move**2
+    return error > 0.5 * size + 1e-5
+
+
 def has_kink(objective: Objective, point: Point, box: Box, hessian: np.ndarray, curvature: np.ndarray | None) -> bool:
     """Whether the `hessian` fails to predict the gradient ten times as far away as it was taken."""
-    if _has_kinked_density(objective):
+    if has_kinked_density(objective.problem):
         return True
-    random = np.random.default_rng(0)
-    direction = random.uniform(0.5, 1, len(point.x)) * random.choice([-1, 1], len(point.x))
-    direction[box.blocked(point.x, -point.gradient)] = 0.0
-    steps = np.maximum(10 * difference_steps(point, curvature), 1e-4)
-    move, change = secant(objective, point, box, steps * direction)
-    error = np.abs(change - move @ hessian) @ np.abs(move)
-    size = np.abs(np.diag(hessian)) @ move**2
-    return bool(error > 0.5 * size + 1e-5)
+    move = kink_test_move(point, box, difference_steps(point, curvature))
+    return bool(misses_change(hessian, *secant(objective, point, box, move)))
 
 
 def secant_hessian(objective: Objective, point: Point, box: Box) -> tuple[np.ndarray, Point]:

@@ -18,15 +18,15 @@ from ..._flows.stiffness import worth_retrying
 from ..._likelihood.density import is_gaussian
 from ..._model.population import effect_count
 from ..._population.marginal import SubjectTerm, default_starts, subject_term
-from ..._population.modes import COLD_TOLERANCE, Guess
+from ..._population.modes import Guess
 from ..optimisers.descent import Point
+from ..optimisers.namespace import Flag, Scalar, Vector, expand, namespace, select
 from .coordinates import Coordinates
 from .priors import Priors
+from .warm_start import extrapolated_modes, guesses
 from .workers import Workers
 
-# By the order of the estimator. The log-determinant of an exact Hessian changes much faster with the mode.
-_MODE_TOLERANCE = {1: 1e-7, 2: 1e-10}
-_MOST_STIFF_POINTS = 2  # trial points that may fail for stiffness before the stiff solver is compiled
+MOST_STIFF_POINTS = 2  # trial points that may fail for stiffness before the stiff solver is compiled
 
 # Where a subject's mode is searched from: where it was at the best point, from the starts of `nll`, or from both.
 ModeSearch = Literal["warm", "cold", "both"]
@@ -44,6 +44,31 @@ def _subject_terms_by(by: Positions) -> Callable[..., SubjectTerm]:
         return over_subjects(one, problem.options, numbers, guesses)
 
     return subject_terms
+
+
+def mode_starts_of(problem: Problem) -> int:
+    return eqx.filter_eval_shape(lambda problem: default_starts(problem.estimator, problem.individual(0)), problem)
+
+
+def point_from(
+    terms: SubjectTerm,
+    weights: Vector,
+    prior: tuple[Scalar, Vector],
+    coordinates: Coordinates,
+    x: Vector,
+    values: Vector,
+    cold: Flag,
+) -> Point:
+    """The objective at `x`, from the subjects' terms and from the priors' penalty with its gradient by the `values`."""
+    xp, used = namespace(terms), weights > 0
+    penalty, prior_gradient = prior
+    by_values = expand(coordinates.in_free_leaves, xp.where(used[:, None], terms.gradient, 0.0), 0.0)
+    # A row for each subject, and the last for the priors.
+    gradients = coordinates.chain_rule(x, xp.concatenate([by_values, prior_gradient[None]]))
+    value = weights @ xp.where(used, terms.value, 0.0) + penalty
+    gradient = weights @ gradients[:-1] + gradients[-1]
+    failed = xp.any(terms.report.status != 0) | ~xp.isfinite(value) | ~xp.isfinite(gradient).all()
+    return Point(x, select(failed, np.inf, value), gradient, gradients[:-1], values, terms, penalty, cold)
 
 
 class Objective:
@@ -78,9 +103,7 @@ class Objective:
     @functools.cached_property
     def mode_starts(self) -> int:
         """How many starts `nll` gives each search for a mode."""
-        return eqx.filter_eval_shape(
-            lambda problem: default_starts(problem.estimator, problem.individual(0)), self.problem
-        )
+        return mode_starts_of(self.problem)
 
     @property
     def is_gaussian(self) -> bool:
@@ -97,24 +120,10 @@ class Objective:
         eta, correction = np.zeros((count, effects)), np.zeros((count, effects, effects))
         best = self.best
         if search != "cold" and best is not None and best.subject_terms.eta_jacobian is not None:
-            # The modes move to first order (Almquist et al., eq. 48), but no further than that can be trusted: four
-            # standard deviations of the effects. The curvature's correction is reused if they move under half of one.
-            terms = best.subject_terms
-            move = terms.eta_jacobian @ (values - best.values)[self._columns]
-            effect_sd = np.sqrt(np.mean(terms.eta**2 + np.diagonal(terms.covariance, 0, 1, 2), axis=0))
-            distance = np.max(np.abs(move) / effect_sd, axis=1, keepdims=True)
-            eta = np.nan_to_num(terms.eta + move / np.maximum(1, distance / 4))
-            correction = np.nan_to_num(np.where(distance[..., None] < 0.5, terms.correction, 0.0))
+            eta, correction = extrapolated_modes(best.subject_terms, (values - best.values)[self._columns])
         elif search != "cold" and self.modes is not None:
             eta, search = self.modes, "both"
-        starts = self.mode_starts
-        if search == "warm":
-            starts = 1
-        elif search == "both" and eta.any():
-            starts += 1
-        tolerance = COLD_TOLERANCE if search == "cold" else _MODE_TOLERANCE[self.problem.estimator.order]
-        arrays: list[Any] = [eta, correction, np.full(count, starts, np.int32), np.full(count, tolerance)]
-        return Guess(*arrays)
+        return guesses(eta, correction, self.problem.estimator, self.mode_starts, search != "cold", search != "warm")
 
     def over_subjects(
         self, function: Callable[..., Any], values: np.ndarray, rows: PyTree, *, required: bool = False
@@ -136,7 +145,7 @@ class Objective:
             self._stiff_points += 1
         tolerated = 0
         if self.best is not None and self.evaluations > 0 and not required:
-            tolerated = _MOST_STIFF_POINTS
+            tolerated = MOST_STIFF_POINTS
         if problem.options.defers_stiff_solver and stiff and self._stiff_points > tolerated:
             self.problem = self.problem._replace(options=problem.options.replace(defers_stiff_solver=False))
             return self.over_subjects(function, values, rows)
@@ -146,23 +155,13 @@ class Objective:
         if self.best is None and self.modes is None:
             search = "cold"
         began = time.perf_counter()
-        used = self.weights > 0
         with np.errstate(all="ignore"):
             values = self.coordinates.decode(x)
-            subject_terms = self.over_subjects(self._subject_terms, values, self._guesses(values, search))
-            penalty, prior_gradient = self.priors(values)
-            gradients = np.zeros((len(used) + 1, len(values)))  # a row for each subject, and the last for the priors
-            gradients[:-1, self._columns] = np.where(used[:, None], subject_terms.gradient, 0.0)
-            gradients[-1] = prior_gradient
-            gradients = self.coordinates.chain_rule(x, gradients)
-            value = self.weights[used] @ subject_terms.value[used] + penalty
-            gradient = self.weights @ gradients[:-1] + gradients[-1]
-        failed = subject_terms.report.status.any() or not np.isfinite(value) or not np.isfinite(gradient).all()
-        if failed:
-            value = np.inf
-        cold = search == "cold" or subject_terms.eta_jacobian is None
-        point = Point(x, float(value), gradient, gradients[:-1], values, subject_terms, penalty, cold)
-        if not failed and (self.best is None or point.value <= self.best.value):
+            terms = self.over_subjects(self._subject_terms, values, self._guesses(values, search))
+            cold = search == "cold" or terms.eta_jacobian is None
+            point = point_from(terms, self.weights, self.priors(values), self.coordinates, x, values, cold)
+        point = point._replace(value=float(point.value))
+        if np.isfinite(point.value) and (self.best is None or point.value <= self.best.value):
             self.best = point
         self.evaluations += 1
         if not self.compile_seconds:

@@ -17,6 +17,9 @@ if TYPE_CHECKING:
 FitMethod = Method | Literal["saem"]
 CovarianceKind = Literal["sandwich", "hessian", "score"]
 
+MOST_ITERATIONS = 1000
+NO_OBSERVATIONS = "The data hold no observations. Check DV, EVID and MDV; `print(data)` says what was read."
+
 
 class Prior(Protocol):
     def log_prob(self, value: ArrayLike, /) -> Any: ...
@@ -32,7 +35,7 @@ class FitOptions:
     priors: Mapping[str, Prior]
     likelihood: LikelihoodOptions
     optimizer: "str | optax.GradientTransformation" = "bfgs"
-    max_iterations: int = 1000
+    max_iterations: int = MOST_ITERATIONS
     starts: int = 1
     covariance: CovarianceKind | Literal["auto"] | None = "auto"
     exact_hessian: bool = False
@@ -90,7 +93,7 @@ class FitOptions:
         return cls(settings["method"], (), settings["bounds"], {}, likelihood)
 
 
-def _finite_or_none(bound: float | None) -> float | None:
+def _finite_or_none(bound: Any) -> float | None:
     if bound is None or not np.isfinite(bound):
         return None
     return float(bound)

@@ -1,32 +1,58 @@
 """Prior distributions of parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial, all_leaves
+from jaxtyping import Array, ArrayLike
 
+from ..._core.trees import is_traced
+from ..optimisers.namespace import Vector
 from .coordinates import Coordinates, elements_named
 from .options import Prior
 
 
+class Penalty(eqx.Module):
+    """Minus the log of the prior density of all elements on the natural scale. The priors' arrays are its leaves."""
+
+    log_densities: tuple[Callable[[ArrayLike], Array], ...]
+    elements: tuple[tuple[int, ...], ...] = eqx.field(static=True)  # to which each applies
+
+    def __call__(self, values: Vector) -> Array:
+        terms = zip(self.log_densities, self.elements, strict=True)
+        return -sum((jnp.sum(log_density(values[np.array(index)])) for log_density, index in terms), jnp.zeros(()))
+
+
+def _log_prob(prior: Prior, value: ArrayLike) -> Array:
+    return prior.log_prob(value)
+
+
+def penalty_of(priors: Mapping[str, Prior], coordinates: Coordinates) -> Penalty:
+    log_densities, elements = [], []
+    for name, prior in priors.items():
+        index = np.flatnonzero(elements_named(name, coordinates.leaves, coordinates.labels))
+        if not hasattr(prior, "log_prob"):
+            raise TypeError(f"The prior of {name} must be a distribution, such as `jaxode.Normal(0, 1)`.")
+        if not is_traced((prior, coordinates.values)):
+            at_start = prior.log_prob(coordinates.values[index])
+            if not is_traced(at_start) and not np.all(np.isfinite(at_start)):
+                raise ValueError(f"The prior of {name} has no density at its starting value. Start it elsewhere.")
+        # A prior that is no pytree may have no hash either, but its method has one.
+        log_densities.append(Partial(prior.log_prob) if all_leaves([prior]) else Partial(_log_prob, prior))
+        elements.append(tuple(index.tolist()))
+    return Penalty(tuple(log_densities), tuple(elements))
+
+
 class Priors:
-    """Minus the log of the prior density of all elements on the natural scale, and its gradient."""
+    """The `penalty` and its gradient, on the host."""
 
     def __init__(self, priors: Mapping[str, Prior], coordinates: Coordinates) -> None:
         self.names = list(priors)
-        terms = [
-            (np.flatnonzero(elements_named(name, coordinates.leaves, coordinates.labels)), prior)
-            for name, prior in priors.items()
-        ]
-        for name, prior in priors.items():
-            if not hasattr(prior, "log_prob"):
-                raise TypeError(f"The prior of {name} must be a distribution, such as `jaxode.Normal(0, 1)`.")
-        self.penalty = lambda values: -sum(jnp.sum(prior.log_prob(values[index])) for index, prior in terms)
-        self._compiled = jax.jit(jax.value_and_grad(self.penalty))
-        for name, (index, prior) in zip(priors, terms, strict=True):
-            if not np.all(np.isfinite(prior.log_prob(coordinates.values[index]))):
-                raise ValueError(f"The prior of {name} has no density at its starting value. Start it elsewhere.")
+        self.penalty = penalty_of(priors, coordinates)
+        self._compiled = jax.jit(jax.value_and_grad(self.penalty.__call__))
 
     def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         if not self.names:

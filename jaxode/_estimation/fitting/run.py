@@ -1,12 +1,13 @@
 """One call of `fit`, from its starts to its standard errors."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
 import os
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
@@ -22,7 +23,8 @@ from .objective import Objective
 from .options import CovarianceKind, FitOptions
 from .progress import Progress
 from .record import FitRecord
-from .search import Search, SearchResult, random_start, step_for
+from .search import CONVERGED, Search, SearchResult, random_start, step_for
+from .side_by_side import Job, runs_side_by_side, search_side_by_side
 from .uncertainty import ExactHessian, Uncertainty, differenced_hessian, uncertainty_of
 from .workers import in_threads
 
@@ -132,37 +134,76 @@ class Run:
         elif number != _RESUMED:
             self.ended[number] = StartResult(np.inf, np.inf, False, start.x)
 
+    def _start_points(self, number: int, first: np.ndarray, saved: StartResult | None) -> Iterator[np.ndarray]:
+        """Where the search `number` starts, and then the points that replace one at which the objective fails."""
+        random = np.random.default_rng([*self.options.seed, number])
+        if saved is not None:
+            yield saved.x
+        elif number == 0:
+            yield first
+        else:
+            yield random_start(first, self.box, random)
+        for _ in range(_MOST_REDRAWS):
+            yield random_start(first, self.box, random)
+
+    def _branch(self) -> Objective:
+        """The objective of one of several searches on the host."""
+        objective = self.objective.branch(self.objective.workers.alone())
+        objective.best = None
+        self.branches.append(objective)
+        return objective
+
+    def _keeps_end(self, number: int, saved: StartResult | None, again: Point) -> bool:
+        """Whether a checkpoint's search had converged, with the value that its end has `again`. It has then ended."""
+        if saved is None or not (saved.converged and abs(again.reported - saved.reported) < NOISE):
+            return False
+        row = np.r_[again.reported, np.nan, again.x]
+        self.update(number, SearchResult(again, True, CONVERGED, None, [row]), last=True)
+        return True
+
     def _multistart(self, first: np.ndarray, saved: dict[int, StartResult]) -> None:
         """Search from `first` and from random starts around it.
 
         The `saved` ends of a checkpoint are evaluated again, since the model's equations may have changed.
         """
-        workers = self.objective.workers
-        alone = workers.alone()
         saved = {number: end for number, end in saved.items() if not np.isinf(end.reported)}
+        numbers = sorted({*range(self.options.starts), *saved})
+        points = {number: self._start_points(number, first, saved.get(number)) for number in numbers}
+        if self.options.optimizer == "bfgs" and runs_side_by_side(self.objective):
+            for number, end in saved.items():
+                if self._keeps_end(number, end, self._branch()(end.x)):
+                    del points[number]
+            self._side_by_side(points)
+            return
 
         def one(number: int) -> None:
-            objective = self.objective.branch(alone)
-            random = np.random.default_rng([*self.options.seed, number])
-            objective.best = None
-            self.branches.append(objective)
-            if number in saved:
-                start = objective(saved[number].x)
-                if saved[number].converged and abs(start.reported - saved[number].reported) < NOISE:
-                    row = np.r_[start.reported, np.nan, start.x]
-                    self.update(number, SearchResult(start, True, "Converged.", None, [row]), last=True)
-                    return
-            elif number == 0:
-                start = objective(first)
-            else:
-                start = objective(random_start(first, self.box, random))
-            for _ in range(_MOST_REDRAWS):
-                if np.isfinite(start.value):
-                    break
-                start = objective(random_start(first, self.box, random))
+            objective = self._branch()
+            start = objective(next(points[number]))
+            if self._keeps_end(number, saved.get(number), start):
+                return
+            while not np.isfinite(start.value) and (x := next(points[number], None)) is not None:
+                start = objective(x)
             self._search_from(number, objective, start)
 
-        in_threads(one, sorted({*range(self.options.starts), *saved}), workers.parallel_jobs)
+        in_threads(one, numbers, self.objective.workers.parallel_jobs)
+
+    def _side_by_side(self, points: dict[int, Iterator[np.ndarray]]) -> None:
+        """Search from all starts at once. Those that stall go on one by one, since they may be on a kink."""
+        weights = self.objective.weights
+        waiting = collections.deque(Job(number, next(each), weights) for number, each in points.items())
+        stalled: dict[int, SearchResult] = {}
+        for job, result, done, has_stalled in search_side_by_side(self.objective, waiting, self.search.max_iterations):
+            if np.isfinite(result.point.value):
+                self.update(job.number, result, last=done and not has_stalled)
+                if has_stalled:
+                    stalled[job.number] = result
+            elif (x := next(points[job.number], None)) is not None:
+                waiting.append(job._replace(x=x))
+            else:
+                self.ended[job.number] = StartResult(np.inf, np.inf, False, job.x)
+        for number, earlier in stalled.items():
+            result = self.search.resume(self._branch(), self.box, earlier, functools.partial(self.update, number))
+            self.update(number, result, last=True)
 
     def minimise(self, resumed: Resumed | None) -> None:
         objective = self.objective

@@ -3,10 +3,9 @@
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -15,16 +14,19 @@ from ..._evaluation.nll import total
 from ..._model.population import effect_count
 from ..optimisers import quasi_newton, trust_region
 from ..optimisers.bundle import bundle_step
-from ..optimisers.descent import NOISE, Box, Point, State, Step, score_curvature
-from ..optimisers.saturation import escape_saturation
+from ..optimisers.descent import Box, Point, State, Step, score_curvature
+from ..optimisers.namespace import Vector, namespace
+from ..optimisers.saturation import escape_saturation, is_clearly_lower
 from .kinks import secant_hessian
 from .objective import Objective
 from .uncertainty import ExactHessian, differenced_hessian
+from .warm_start import has_other_mode
 
+CONVERGED, CUT_SHORT = "Converged.", "The search was cut short."
 _STALLED = "No step lowers the objective, though it has a slope. Tighten `rtol` and `atol`, or try other starts."
-_OUT_OF_ITERATIONS = "The search stopped after {} iterations. Raise `max_iterations`, or fit `model` again."
-_MOST_RESTARTS = 3  # from the modes of `nll`, after a search that ended on others
-_MODE_CHECK_INTERVAL = 5  # iterations between searches for other modes, which cost several solves for each subject
+OUT_OF_ITERATIONS = "The search stopped after {} iterations. Raise `max_iterations`, or fit `model` again."
+MOST_RESTARTS = 3  # from the modes of `nll`, after a search that ended on others
+MODE_CHECK_INTERVAL = 5  # iterations between searches for other modes, which cost several solves for each subject
 _MOST_FOR_BUNDLE = 200  # parameters; its secant Hessian takes several evaluations for each
 
 
@@ -49,7 +51,7 @@ class SearchResult(NamedTuple):
 
 def other_modes(point: Point, cold: Point) -> frozenset[int]:
     """The subjects whose shares differ between two evaluations at one place."""
-    return frozenset(np.flatnonzero(np.abs(point.subject_terms.value - cold.subject_terms.value) > NOISE).tolist())
+    return frozenset(np.flatnonzero(has_other_mode(point, cold)).tolist())
 
 
 @dataclasses.dataclass
@@ -65,14 +67,15 @@ class Search:
         start: Point,
         curvature: np.ndarray | None = None,
         callback: Callable[[SearchResult], None] = lambda _: None,
+        earlier_history: Sequence[np.ndarray] = (),
     ) -> SearchResult:
         """`start` must have a finite value. `callback` sees the best point so far in each iteration.
 
         A search follows each subject's mode from point to point, and may end on another than `nll` finds from zero. It
         then goes on from those of `nll`, so that the estimates belong to the objective that is reported.
         """
-        history: list[np.ndarray] = []
-        iterations = iter(range(self.max_iterations))  # shared by all restarts
+        history = list(earlier_history)
+        iterations = iter(range(len(history), self.max_iterations))  # shared by all restarts
         ambiguous = frozenset[int]()
         if curvature is None:
             curvature = score_curvature(start, objective.weights)
@@ -86,13 +89,24 @@ class Search:
             if np.isfinite(cold.value):
                 differing = other_modes(result.point, cold)
             ambiguous |= differing
-            if not differing or restarts == _MOST_RESTARTS:
+            if not differing or restarts == MOST_RESTARTS:
                 result = result._replace(cold=cold, ambiguous=ambiguous)
-                _record(history, result.final, box)
+                record_row(history, history_row(result.final, box))
                 return result
             objective.best = start = cold
             curvature = result.curvature
             restarts += 1
+
+    def resume(
+        self,
+        objective: Objective,
+        box: Box,
+        earlier: SearchResult,
+        callback: Callable[[SearchResult], None] = lambda _: None,
+    ) -> SearchResult:
+        """Go on from where another search of this objective has stopped, with the iterations that it has left."""
+        objective.best = earlier.final
+        return self.run(objective, box, earlier.final, earlier.curvature, callback, earlier.history[:-1])
 
     def _descend(
         self,
@@ -115,11 +129,11 @@ class Search:
         hessian = None
         while state.converged is None:
             best = min(best, state.point, key=lambda each: each.value)
-            _record(history, state.point, box)
-            callback(SearchResult(best, False, "The search was cut short.", state.curvature, history))
+            record_row(history, history_row(state.point, box))
+            callback(SearchResult(best, False, CUT_SHORT, state.curvature, history))
             iteration = next(iterations, None)
             if iteration is None:
-                message = _OUT_OF_ITERATIONS.format(self.max_iterations)
+                message = OUT_OF_ITERATIONS.format(self.max_iterations)
                 return SearchResult(best, False, message, state.curvature, history)
             state = self.step(evaluate, box, state)
             if state.converged is False and len(state.point.x) <= _MOST_FOR_BUNDLE:
@@ -127,33 +141,38 @@ class Search:
                     hessian = secant_hessian(objective, state.point, box)[0]
                 state = bundle_step(evaluate, box, state.point, hessian)
             # The mode that was followed may not be the best one any more.
-            if several_modes and (iteration + 1) % _MODE_CHECK_INTERVAL == 0:
+            if several_modes and (iteration + 1) % MODE_CHECK_INTERVAL == 0:
                 fresh = objective(state.point.x, search="both")
-                if fresh.value < state.point.value - NOISE:
+                if is_clearly_lower(fresh, state.point):
                     state = State(fresh, state.curvature)
             if state.converged:
                 lower = escape_saturation(evaluate, box, state.point, objective.coordinates.saturating)
                 if lower is not state.point:
                     state = State(lower, state.curvature)
         if state.converged:
-            return SearchResult(state.point, True, "Converged.", state.curvature, history)
+            return SearchResult(state.point, True, CONVERGED, state.curvature, history)
         best = min(best, state.point, key=lambda each: each.value)
         return SearchResult(best, False, _STALLED, state.curvature, history)
 
 
-def _record(history: list[np.ndarray], point: Point, box: Box) -> None:
-    """Add a row for the point, or replace the last if that is of the same place."""
-    if history and np.array_equal(history[-1][2:], point.x):
+def history_row(point: Point, box: Box) -> Vector:
+    xp = namespace(point.x)
+    slope = xp.max(xp.abs(box.projected_gradient(point)), initial=0.0)
+    return xp.concatenate([xp.stack([point.reported, slope]), point.x])
+
+
+def record_row(history: list[np.ndarray], row: np.ndarray) -> None:
+    """Add the row, in place of the last if that is of the same place."""
+    if history and np.array_equal(history[-1][2:], row[2:]):
         history.pop()
-    slope = box.projected_gradient(point)
-    history.append(np.r_[point.reported, np.max(np.abs(slope), initial=0.0), point.x])
+    history.append(row)
 
 
 def _traced(objective: Objective) -> Callable[[Array], Array]:
     """The objective as a JAX function."""
 
     def value(x: Array) -> Array:
-        values = objective.coordinates.decode(x, jnp)
+        values = objective.coordinates.transform(x)
         problem = objective.problem._replace(target=objective.coordinates.target(values))
         return total(problem)[0] + objective.priors.penalty(values)
 

@@ -2,10 +2,11 @@
 
 import dataclasses
 
-from ..._evaluation.problem import problem_of
+from ..._evaluation.problem import Problem, problem_of
 from ..._flows.stiffness import defer_stiff_solver
 from ..._model.data import Data
 from ..._model.population import Target
+from ..._population.estimator import LikelihoodOptions
 from .coordinates import coordinates_of
 from .objective import Objective
 from .options import FitOptions
@@ -14,11 +15,17 @@ from .record import FitRecord
 from .workers import Workers
 
 
+def problem_for_search(target: Target, data: Data, method: str, options: LikelihoodOptions) -> Problem:
+    """A failure is a status in it, and Laplace's approximation is regularised."""
+    problem = problem_of(target, data, method, options)
+    estimator = dataclasses.replace(problem.estimator, for_search=not problem.estimator.first_order)
+    return problem._replace(estimator=estimator, options=problem.options.replace(throw=False))
+
+
 def objective_of(target: Target, data: Data, options: FitOptions) -> Objective:
     method = "importance" if options.method == "saem" else options.method  # SAEM has no objective of its own
-    problem = problem_of(target, data, method, options.likelihood)
-    estimator = dataclasses.replace(problem.estimator, for_search=not problem.estimator.first_order)
-    problem = problem._replace(estimator=estimator, options=defer_stiff_solver(problem.options))
+    problem = problem_for_search(target, data, method, options.likelihood)
+    problem = problem._replace(options=defer_stiff_solver(problem.options))
     coordinates = coordinates_of(problem.target, options.fixed, options.bounds)
     workers = Workers(problem, options.threads, options.devices)
     return Objective(problem, coordinates, Priors(options.priors, coordinates), workers)

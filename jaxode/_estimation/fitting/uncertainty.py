@@ -1,37 +1,24 @@
-"""The covariance of the estimates, and which of them the data cannot tell apart.
-
-With the Hessian `H` of the objective, and the sum `S` of each subject's gradient times its transpose, it is `H^-1` for
-"hessian", `S^-1` for "score", and `H^-1 S H^-1` for "sandwich". Those are NONMEM's R, S and default matrices.
-"""
+"""The Hessian at the estimates, their covariance, and notes on those that the data cannot tell apart."""
 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..._evaluation.curvature import hessian_by
-from ..._evaluation.fisher import null_groups
 from ..._model.data import counted
 from ..optimisers.descent import Box, Point
+from .covariance import covariance_of, difference_steps, too_few_subjects
 from .objective import Objective
 from .options import CovarianceKind
 
 _HIGH_CORRELATION = 0.99  # of two estimates, above which they get a note
-_NEGLIGIBLE = 1e-6  # regularisation of a subject's term
 
 
 class Uncertainty(NamedTuple):
     covariance: np.ndarray  # of the coordinates; NaN for those that have none
     log_volume: float  # half the log-determinant of 2 pi times the inverse Hessian, in the coordinates
     notes: list[str]
-
-
-def difference_steps(point: Point, curvature: np.ndarray | None) -> np.ndarray:
-    """About a hundredth of a standard error in each coordinate, as far as the optimiser's `curvature` tells."""
-    if curvature is None:
-        return np.full(len(point.x), 1e-4)
-    return np.clip(0.01 / np.sqrt(np.diag(curvature)), 1e-6, 1e-3)
 
 
 def secant(objective: Objective, point: Point, box: Box, move: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -62,7 +49,7 @@ class ExactHessian:
         coordinates = objective.coordinates
 
         def rest(x: jax.Array, gradients: jax.Array) -> jax.Array:
-            values = coordinates.decode(x, jnp)
+            values = coordinates.transform(x)
             return gradients @ values[coordinates.in_free_leaves] + objective.priors.penalty(values)
 
         self._of_rest = jax.jit(jax.hessian(rest))
@@ -82,19 +69,16 @@ def _listed(names: list[str]) -> str:
     return f"{', '.join(names[:-1])} and {names[-1]}"
 
 
-def _inverse(matrix: np.ndarray, floor: float, names: list[str]) -> tuple[np.ndarray, np.ndarray, list[str]]:
-    """The inverse where it exists, which elements that leaves out, and why."""
-    groups, inverse = null_groups(matrix, floor)
-    undetermined = np.zeros(len(names), bool)
+def _notes_on_confounded(confounded: np.ndarray, names: list[str]) -> list[str]:
+    """A note for each group of parameters that share a direction without curvature."""
     notes = []
-    for group in groups:
-        undetermined[group] = True
+    for group in sorted({tuple(np.flatnonzero(row).tolist()) for row in confounded if row.any()}):
         members = _listed([names[i] for i in group])
         if len(group) > 1:
             notes.append(f"{members} are confounded: the data determine only a combination of them. Fix one.")
         else:
             notes.append(f"The data do not determine {members}. Fix it, or remove it from the model.")
-    return inverse, undetermined, notes
+    return notes
 
 
 def _nearly_confounded(covariance: np.ndarray, names: list[str]) -> list[str]:
@@ -115,73 +99,34 @@ def _nearly_confounded(covariance: np.ndarray, names: list[str]) -> list[str]:
     ]
 
 
-def _without_unbounded_score(point: Point, inner: np.ndarray) -> Point:
-    """Where a subject's mode is about to vanish, its score grows without bound, and is no information.
-
-    At a smooth minimum the scores and the priors' slope cancel, so none is longer than all others together.
-    """
-    lengths = np.linalg.norm(point.scores[:, inner], axis=1)
-    of_priors = np.linalg.norm((point.gradient - point.scores.sum(axis=0))[inner])
-    unbounded = lengths > 2 * (lengths.sum() - lengths + of_priors)
-    if not unbounded.any():
-        return point
-    scores = np.where(unbounded[:, None], 0.0, point.scores)
-    return point._replace(scores=scores, gradient=np.where(inner, 0.0, point.gradient))
-
-
 def uncertainty_of(
     kind: CovarianceKind, hessian: np.ndarray | None, point: Point, box: Box, names: list[str]
 ) -> Uncertainty:
-    """The covariance of this `kind`, over the coordinates that are off their bounds and that the data determine."""
+    """The covariance of this `kind`, with notes on what it lacks."""
     subjects = len(point.scores)
-    too_few_subjects = len(names) if kind == "score" else 1
-    if kind != "hessian" and subjects <= too_few_subjects:
+    if too_few_subjects(kind, subjects, len(names)):
         note = f'No standard errors: covariance="{kind}" needs more subjects than {subjects}. Use "hessian".'
         return Uncertainty(np.full((len(names),) * 2, np.nan), np.nan, [note])
-    bound = box.blocked(point.x, -point.gradient)
-    notes = [f"{names[i]} is at a bound, and has no standard error." for i in np.flatnonzero(bound)]
-    if kind == "score":
-        point = _without_unbounded_score(point, ~bound)
-    # Where Laplace's Hessian is nearly singular, a subject's score is mostly the slope of its log-determinant. That
-    # adds to the scatter of the estimates, and so belongs into a sandwich, but it is no information.
-    counted_scores = point.scores[(point.subject_terms.regularisation <= _NEGLIGIBLE) | (kind != "score")]
-    scores = counted_scores.T @ counted_scores
-    matrix = scores if hessian is None else hessian
-    # On the log scale, a parameter that runs towards zero or infinity stops mattering.
-    diagonal = np.abs(np.diag(matrix))
-    saturated = ~bound & (diagonal < 1e-3) & (diagonal < 5 * np.abs(point.gradient) + 1e-10)
+    found = covariance_of(kind, hessian, point, box)
+    notes = [f"{names[i]} is at a bound, and has no standard error." for i in np.flatnonzero(found.at_bound)]
     notes += [
         f"The data do not determine {names[i]}, or it has run to a bound. Fix or remove it."
-        for i in np.flatnonzero(saturated)
+        for i in np.flatnonzero(found.saturated)
     ]
-    inner = np.flatnonzero(~bound & ~saturated)
-    block = np.ix_(inner, inner)
-    covariance = np.full_like(matrix, np.nan)
-    matrix = matrix[block]
-    if not np.isfinite(matrix).all():
-        return Uncertainty(covariance, np.nan, [*notes, "No standard errors: solves fail next to the estimates."])
-
-    # An eigenvalue of the scaled matrix counts as zero below the matrix's own error. Its asymmetry shows that error,
-    # and so does the gradient that the search has left.
-    size = np.sqrt(np.abs(np.diag(matrix)))
-    asymmetry = np.max(np.abs(matrix - matrix.T) / np.outer(size, size), initial=0.0)
-    floor = max(1e-9, 3 * asymmetry, 3 * np.max(np.abs(point.gradient[inner]) / size**2, initial=0.0))
-    matrix = (matrix + matrix.T) / 2
-    if len(inner) and np.linalg.eigvalsh(matrix / np.outer(size, size))[0] < -max(10 * floor, 1e-2):
+    if not found.finite:
+        return Uncertainty(found.matrix, np.nan, [*notes, "No standard errors: solves fail next to the estimates."])
+    if found.indefinite:
         note = "No standard errors: the Hessian is not positive definite, so this is no minimum. Try other starts."
-        return Uncertainty(covariance, np.nan, [*notes, note])
-    inverse, undetermined, more = _inverse(matrix, min(floor, 1e-2), [names[i] for i in inner])
-    estimate = inverse
-    if kind == "sandwich":
-        estimate = inverse @ scores[block] @ inverse
-    covariance[block] = np.where(undetermined[:, None] | undetermined[None], np.nan, estimate)
-    if undetermined.any() and point.subject_terms.variance.any():
-        more.append("The likelihood is sampled, and its noise may feign that. Raise `samples` first.")
-    if kind != "hessian" and len(point.scores) <= len(inner):
-        more.append('With no more subjects than parameters, the scores mislead. Prefer covariance="hessian".')
+        return Uncertainty(found.matrix, np.nan, [*notes, note])
+    notes += _notes_on_confounded(found.confounded, names)
+    if found.confounded.any() and point.subject_terms.variance.any():
+        notes.append("The likelihood is sampled, and its noise may feign that. Raise `samples` first.")
+    inner = ~found.at_bound & ~found.saturated
+    if kind != "hessian" and subjects <= inner.sum():
+        notes.append('With no more subjects than parameters, the scores mislead. Prefer covariance="hessian".')
     else:
-        more += _nearly_confounded(covariance, names)
+        notes += _nearly_confounded(found.matrix, names)
     log_volume = np.nan
-    if hessian is not None and len(inner) == len(names) and not undetermined.any():
-        log_volume = 0.5 * np.linalg.slogdet(2 * np.pi * inverse)[1]
-    return Uncertainty(covariance, float(log_volume), notes + more)
+    if hessian is not None and inner.all() and not found.confounded.any():
+        log_volume = 0.5 * np.linalg.slogdet(2 * np.pi * found.inverse)[1]
+    return Uncertainty(found.matrix, float(log_volume), notes)

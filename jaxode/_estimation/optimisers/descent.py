@@ -5,25 +5,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .namespace import Flag, Mask, Matrix, Scalar, Vector, namespace, select
+
 
 class Point(NamedTuple):
     """One evaluation of the objective, at the coordinates `x`."""
 
-    x: np.ndarray
-    value: float  # infinite if any subject failed
-    gradient: np.ndarray
-    scores: np.ndarray  # each subject's gradient
-    values: np.ndarray  # of all elements, on the natural scale
+    x: Vector
+    value: Scalar  # infinite if any subject failed
+    gradient: Vector
+    scores: Matrix  # each subject's gradient
+    values: Vector  # of all elements, on the natural scale
     subject_terms: Any  # a `SubjectTerm` with a first axis for the subjects
-    penalty: float  # minus the log of the prior density
-    cold: bool  # whether the modes are those that `nll` finds
+    penalty: Scalar  # minus the log of the prior density
+    cold: Flag  # whether the modes are those that `nll` finds
 
     @property
-    def reported(self) -> float:
+    def reported(self) -> Scalar:
         """`nll` plus the penalty: the value without what only steers the search."""
-        if not np.isfinite(self.value):
-            return self.value
-        return self.value - float(np.sum(self.subject_terms.regularisation))
+        xp = namespace(self.value)
+        regularisation = xp.sum(self.subject_terms.regularisation)
+        if xp is np:
+            regularisation = float(regularisation)
+        return select(xp.isfinite(self.value), self.value - regularisation, self.value)
 
 
 Evaluate = Callable[[np.ndarray], Point]
@@ -36,19 +40,19 @@ TOLERANCE, NOISE = 5e-7, 1e-3
 class Box(NamedTuple):
     """The bounds of the coordinates."""
 
-    lower: np.ndarray
-    upper: np.ndarray
+    lower: Vector
+    upper: Vector
 
-    def clip(self, x: np.ndarray) -> np.ndarray:
-        return np.clip(x, self.lower, self.upper)
+    def clip(self, x: Vector) -> Vector:
+        return namespace(self, x).clip(x, self.lower, self.upper)
 
-    def blocked(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+    def blocked(self, x: Vector, direction: Vector) -> Mask:
         """Which coordinates are at a bound that `direction` does not lead away from."""
         return ((x <= self.lower) & (direction <= 0)) | ((x >= self.upper) & (direction >= 0))
 
-    def projected_gradient(self, point: Point) -> np.ndarray:
+    def projected_gradient(self, point: Point) -> Vector:
         """The gradient, with zero where a bound blocks the way down."""
-        return np.where(self.blocked(point.x, -point.gradient), 0.0, point.gradient)
+        return namespace(point.gradient).where(self.blocked(point.x, -point.gradient), 0.0, point.gradient)
 
 
 class State(NamedTuple):
@@ -63,7 +67,7 @@ class State(NamedTuple):
 Step = Callable[[Evaluate, Box, State], State]
 
 
-def score_curvature(point: Point, weights: np.ndarray) -> np.ndarray | None:
+def score_curvature(point: Point, weights: Vector) -> Matrix | None:
     """The outer product of the subjects' gradients, where there are enough of them for it to be like the Hessian.
 
     This is the approximation of Berndt, Hall, Hall and Hausman (1974). Its rank is at most the number of subjects, so a
@@ -71,6 +75,7 @@ def score_curvature(point: Point, weights: np.ndarray) -> np.ndarray | None:
     """
     if len(point.scores) < 6:
         return None
-    product = (point.scores.T * weights) @ point.scores
-    diagonal = np.diag(product) + 1e-8 * np.max(np.diag(product)) + 1e-12
-    return product + np.diag(diagonal) * np.clip(0.3 * (len(product) / len(point.scores)) ** 2, 1e-3, 1.0)
+    xp = namespace(point.scores)
+    product = (point.scores.T * weights[None]) @ point.scores
+    diagonal = xp.diag(product) + 1e-8 * xp.max(xp.diag(product), initial=0.0) + 1e-12
+    return product + xp.diag(diagonal) * float(np.clip(0.3 * (len(product) / len(point.scores)) ** 2, 1e-3, 1.0))
