@@ -6,6 +6,7 @@ found without derivatives, the next derivative would then be silently zero.
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.core
@@ -21,8 +22,13 @@ Function = Callable[..., list[Array]]
 Avals = tuple[jax.core.ShapedArray, ...]
 
 
-def deferred_call(function: Callable[..., PyTree], like: PyTree, *arrays: ArrayLike) -> PyTree:
-    """`function(*arrays)`, which must close over no traced value and have the shapes and types of `like`."""
+def deferred_call(
+    function: Callable[..., PyTree], like: PyTree, *arrays: ArrayLike, transposable: Function | None = None
+) -> PyTree:
+    """`function(*arrays)`, which must close over no traced value and have the shapes and types of `like`.
+
+    If it is linear in a way that JAX cannot see, `transposable` is the same function in a form that shows it.
+    """
     leaves, structure = jax.tree.flatten(like)
     results = tuple(jax.core.ShapedArray(leaf.shape, leaf.dtype) for leaf in leaves)
 
@@ -32,11 +38,14 @@ def deferred_call(function: Callable[..., PyTree], like: PyTree, *arrays: ArrayL
             for x, r in zip(jax.tree.leaves(function(*arrays)), results, strict=True)
         ]
 
-    return structure.unflatten(_deferred_call_p.bind(*map(jnp.asarray, arrays), function=flat, results=results))
+    values = map(jnp.asarray, arrays)
+    return structure.unflatten(
+        _deferred_call_p.bind(*values, function=flat, results=results, transposable=transposable)
+    )
 
 
 def _jvp(
-    values: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, function: Function, results: Avals
+    values: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, function: Function, results: Avals, **_: object
 ) -> tuple[list[Array], list[Array | ad.Zero]]:
     moving = [i for i, tangent in enumerate(tangents) if type(tangent) is not ad.Zero]
     point, rebuild = select_leaves(list(values), moving)
@@ -48,21 +57,41 @@ def _jvp(
 
 
 def _batch(
-    values: Sequence[Array], axes: Sequence[int | None], *, function: Function, results: Avals
+    values: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    function: Function,
+    results: Avals,
+    transposable: Function | None,
 ) -> tuple[list[Array], list[int]]:
     size = next(value.shape[axis] for value, axis in zip(values, axes, strict=True) if axis is not None)
     like = [jax.ShapeDtypeStruct((size, *result.shape), result.dtype) for result in results]
-    return deferred_call(jax.vmap(function, tuple(axes)), like, *values), [0] * len(results)
+    if transposable is not None:
+        transposable = jax.vmap(transposable, tuple(axes))
+    return deferred_call(jax.vmap(function, tuple(axes)), like, *values, transposable=transposable), [0] * len(results)
 
 
-def _evaluate(*values: Array, function: Function, results: Avals) -> list[Array]:
+def _transpose(cotangents: Sequence[Any], *values: Any, transposable: Function, **_: object) -> list[Array | None]:
+    linear = [i for i, value in enumerate(values) if ad.is_undefined_primal(value)]
+
+    def function(*tangents: Array) -> list[Array]:
+        given = dict(zip(linear, tangents, strict=True))
+        return transposable(*(given.get(i, value) for i, value in enumerate(values)))
+
+    pullback = jax.linear_transpose(function, *(values[i].aval for i in linear))
+    found = dict(zip(linear, pullback(list(map(ad.instantiate_zeros, cotangents))), strict=True))
+    return [found.get(i) for i in range(len(values))]
+
+
+def _evaluate(*values: Array, function: Function, **_: object) -> list[Array]:
     return function(*values)
 
 
 _deferred_call_p = Primitive("jaxode_deferred_call")
 _deferred_call_p.multiple_results = True
 _deferred_call_p.def_impl(_evaluate)
-_deferred_call_p.def_abstract_eval(lambda *_, function, results: list(results))
+_deferred_call_p.def_abstract_eval(lambda *_, results, **__: list(results))
 ad.primitive_jvps[_deferred_call_p] = _jvp
+ad.primitive_transposes[_deferred_call_p] = _transpose
 register_batching(_deferred_call_p, _batch)
 mlir.register_lowering(_deferred_call_p, mlir.lower_fun(_evaluate, multiple_results=True))

@@ -22,6 +22,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .callbacks import RESULT, Purpose, adapted
 from .hints import users_code
 from .jaxprs import aval_of, bind, called, equations_of, interpret
 from .quotients import quotient_p
@@ -80,9 +81,11 @@ def _evaluate(closed: Jaxpr | ClosedJaxpr, arguments: list[Array], flat: bool, o
     return interpret(closed, arguments, lambda equation, inputs: _apply(equation, inputs, flat, overflow))
 
 
-def with_safe_powers(function: Callable[[], PyTree], *, flat: bool = False, overflow: bool = False) -> PyTree:
-    """Call `function`, which returns a pytree, with its powers and roots guarded, and as in `quotients.py`."""
+def with_safe_powers(
+    function: Callable[[], PyTree], *, flat: bool = False, overflow: bool = False, purpose: Purpose = RESULT
+) -> PyTree:
+    """Call `function`, which returns a pytree, with powers guarded, callbacks `adapted`, and `quotient_p` to divide."""
     with users_code():
         closed, shapes, static = eqx.filter_make_jaxpr(function)()
-    results = _evaluate(closed, [], flat, overflow)
+    results = _evaluate(adapted(closed, purpose), [], flat, overflow)
     return eqx.combine(jax.tree.unflatten(jax.tree.structure(shapes), results), static)

@@ -21,6 +21,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from .callbacks import STEP_CONTROL, adapted
 from .hints import users_code
 from .jaxprs import aval_of, bind, called, interpret, within
 from .piecewise import JUMPS, KINKS, UNLOCATED, Pieces, Rule, name_of
@@ -360,9 +361,13 @@ class _UseInterpreter(_Interpreter):
         return _Interpreter(**vars(self))._nested(closed, inputs, given)
 
 
-def _traced(function: Callable[[Array, PyTree], Array], t: Array, state: PyTree) -> tuple[ClosedJaxpr, list[_Value]]:
+def _traced(
+    function: Callable[[Array, PyTree], Array], t: Array, state: PyTree, for_result: bool = False
+) -> tuple[ClosedJaxpr, list[_Value]]:
     with users_code():
         closed = jax.make_jaxpr(function)(t, state)
+    if not for_result:
+        closed = adapted(closed, STEP_CONTROL)
     inputs = [_Value(t, time=True, is_clock=True), *(_Value(leaf, state=True) for leaf in jax.tree.leaves(state))]
     return closed, inputs
 
@@ -395,11 +400,13 @@ def analysed(
     released: Array | None = None,
     kinks: bool = True,
     declared: Sequence[ArrayLike] = (),
+    for_result: bool = False,
 ) -> Array:
     """`function(t, state)` in the given `modes`, of which it takes those that follow the ones `found` so far.
 
     It adds what it finds to `found`. Without `kinks`, only operations that jump are switches. A comparison of the time
-    with a `declared` one is no switch. Where `released` is true, the modes are ignored.
+    with a `declared` one is no switch. Where `released` is true, the modes are ignored. Unless it is `for_result`,
+    callbacks are adapted as for step control; otherwise that is left to the caller.
     """
     rules = JUMPS | KINKS if kinks else JUMPS
-    return _Interpreter(modes, released, rules, declared, found).run(*_traced(function, t, state))[0].array
+    return _Interpreter(modes, released, rules, declared, found).run(*_traced(function, t, state, for_result))[0].array

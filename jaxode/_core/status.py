@@ -10,6 +10,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .isolation import isolated
 from .loops import any_in_batch
 from .trees import is_traced, stop_gradient
 
@@ -181,11 +182,15 @@ def raise_on_failure(result: T, status: Array, describe: Callable[[PyTree], str]
     if not is_traced((status, evidence)):
         check(status, evidence)
         return result
-    one = jnp.ones((), jnp.float32)
-    gate = lax.cond(
-        any_in_batch(status != 0),
-        lambda: jax.pure_callback(check, one, status, evidence, vmap_method="sequential"),
-        lambda: one,
-    )
+
+    def one_or_error(status: Array, evidence: PyTree) -> Array:
+        one = jnp.ones((), jnp.float32)
+        return lax.cond(
+            any_in_batch(status != 0),
+            lambda: jax.pure_callback(check, one, status, evidence, vmap_method="sequential"),
+            lambda: one,
+        )
+
+    gate = isolated(one_or_error, status, evidence)
     # As a factor the check is part of every derivative too, so the compiler cannot drop it with an unused value.
     return jax.tree.map(lambda x: x * gate.astype(x.dtype), result)

@@ -13,15 +13,15 @@ from .._core.arguments import choice
 from .._core.autodiff import Positions, linearised, size_of
 from .._core.status import Report, Status, nan_where
 from .._core.trees import float_positions, join, ravel, select_leaves, split
+from .._flows.entry import run
 from .._flows.field import magnitude
 from .._flows.pullback import HESSIAN_AXIS
-from .._flows.stiffness import retry_if_stiff
 from .._model.data import Data
-from .._model.parameters import labels_of, parameters, with_array_parameters
+from .._model.parameters import labels_of, parameter_positions, parameters, with_array_parameters
 from .._model.population import Target, effect_count
 from .._population.estimator import LikelihoodOptions, Method
 from .nll import subject_terms, total, value_and_gradient
-from .problem import Problem, problem_of
+from .problem import Problem, problem_of, problem_to_run
 from .subjects import checked, numbers, over_subjects
 
 if TYPE_CHECKING:
@@ -158,15 +158,15 @@ def hessian(
     Returns:
         A symmetric matrix, with a row for each element of each parameter, fixed ones too.
     """
-    problem = problem_of(target, data, method, options)
+    problem = problem_to_run(target, data, method, options)
     choice("scheme", scheme, get_args(Scheme))
-    by = float_positions(problem.target)
-    return checked(*retry_if_stiff(hessian_by, problem, by, scheme), data, problem.options)
+    by = parameter_positions(problem.target)
+    return checked(*run(hessian_by, problem, by, scheme), data, problem.options)
 
 
 @eqx.filter_jit
 def _product(problem: Problem, direction: Array) -> tuple[Array, Report]:
-    by = float_positions(problem.target)
+    by = parameter_positions(problem.target)
     point, rebuild = ravel(problem, by)
     _, product, reports = jax.jvp(lambda x: _flat_gradient(rebuild(x), by), (point,), (direction,), has_aux=True)
     return _with_failures_marked(product, reports)
@@ -178,15 +178,15 @@ def hvp(target: Target, data: Data, v: Any, *, method: Method = "focei", **optio
     `v` is a pytree like `target`, such as a gradient, or a vector in the order of `parameter_names`. The result has
     the same form. The other arguments are as for `nll`.
     """
-    problem = problem_of(target, data, method, options)
+    problem = problem_to_run(target, data, method, options)
     is_vector = eqx.is_array(v) or isinstance(v, list | tuple)
     v = jnp.asarray(v, float) if is_vector else with_array_parameters(v)
     leaves, rebuild = select_leaves(v, float_positions(v))
     given_size = sum(map(jnp.size, leaves))
-    size = size_of(problem.target, float_positions(problem.target))
+    size = size_of(problem.target, parameter_positions(problem.target))
     if given_size != size:
         raise ValueError(f"`v` has {given_size} elements, but there are {size} parameters.")
-    result = retry_if_stiff(_product, problem, join(leaves).astype(float))
+    result = run(_product, problem, join(leaves).astype(float))
     return rebuild(split(checked(*result, data, problem.options), leaves))
 
 
@@ -201,20 +201,17 @@ def check_gradient(
     """
     import pandas as pd
 
-    problem = problem_of(target, data, method, options)
-    by = float_positions(problem.target)
+    problem = problem_of(target, data, method, options)  # differences need all the precision that there is
+    by = parameter_positions(problem.target)
     point, rebuild = ravel(problem, by)
-    gradient = np.asarray(checked(*retry_if_stiff(eqx.filter_jit(_flat_gradient), problem, by), data, problem.options))
+    gradient = np.asarray(checked(*run(eqx.filter_jit(_flat_gradient), problem, by), data, problem.options))
     # The differences need a more accurate value than the gradient does.
     tight = problem.options.replace(rtol=problem.options.rtol * 1e-3 + 1e-14, atol=problem.options.atol * 1e-3)
     steps = np.asarray(magnitude(point)) * 1e-2
     estimates, uncertainty = [], []
     for move in np.diag(steps):
         moves = move * 4.0 ** -np.arange(5)[:, None]
-        ends = [
-            [retry_if_stiff(total, rebuild(point + sign * m)._replace(options=tight))[0] for m in moves]
-            for sign in (1, -1)
-        ]
+        ends = [[run(total, rebuild(point + sign * m)._replace(options=tight))[0] for m in moves] for sign in (1, -1)]
         with np.errstate(invalid="ignore"):
             central = np.subtract(*np.array(ends)) / (2 * moves.sum(axis=1))
             # Richardson extrapolation: at a quarter of the step, the error is a sixteenth. The estimate that agrees

@@ -7,14 +7,14 @@ import equinox as eqx
 import numpy as np
 
 from .._core.status import Report
-from .._flows.stiffness import retry_if_stiff
+from .._flows.entry import run
 from .._model.data import Data
 from .._model.omega import effect_labels
 from .._model.population import Population, omega_of
 from .._population.estimator import LikelihoodOptions, Method
 from .._population.marginal import SubjectTerm
 from .nll import subject_terms
-from .problem import Problem, problem_of
+from .problem import Problem, problem_to_run
 from .subjects import checked
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def conditional_modes(problem: Problem) -> tuple[SubjectTerm, Report]:
     """For FO, which searches none itself, those of FOCE."""
     if problem.estimator.method == "fo":
         problem = problem._replace(estimator=dataclasses.replace(problem.estimator, method="foce"))
-    return retry_if_stiff(_modes, problem)
+    return run(_modes, problem)
 
 
 def estimate_etas(
@@ -47,7 +47,7 @@ def estimate_etas(
     """
     import pandas as pd
 
-    problem = problem_of(population, data, method, options)
+    problem = problem_to_run(population, data, method, options)
     omega = omega_of(problem.target)
     if omega is None:
         raise ValueError(f"{type(population).__name__} has no random effects. Give it an `omega`, or use `vary`.")

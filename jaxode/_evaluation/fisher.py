@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._core.status import Report, nan_where
-from .._core.trees import float_positions, ravel
+from .._core.trees import ravel
+from .._flows.entry import run
 from .._flows.field import magnitude
 from .._flows.options import SolveOptions
-from .._flows.stiffness import retry_if_stiff
 from .._likelihood.information import expected_information
 from .._model.data import Data
-from .._model.parameters import parameters
+from .._model.parameters import parameter_positions, parameters
 from .._model.population import Target, effect_count
 from .._timeline.time_varying_model import TimeVaryingModel
 from .problem import Problem, problem_without_likelihood
@@ -98,7 +98,7 @@ class Fisher(eqx.Module):
 
 @eqx.filter_jit
 def _information(problem: Problem) -> tuple[Array, Report]:
-    point, rebuild = ravel(problem, float_positions(problem.target))
+    point, rebuild = ravel(problem, parameter_positions(problem.target))
 
     def one(number: Array) -> tuple[Array, Report]:
         def path(x: Array) -> tuple[tuple[TimeVaryingModel, Array], Report]:
@@ -125,5 +125,5 @@ def fisher(target: Target, data: Data, **options: Unpack[SolveOptions]) -> Fishe
     if effect_count(problem.target) or data._records.censoring is not None:
         raise ValueError("With random effects or censoring the Fisher information has no closed form. Use `hessian`.")
     names, fixed = zip(*(element for leaf in parameters(problem.target) for element in leaf.elements()), strict=True)
-    values = ravel(problem.target, float_positions(problem.target))[0]
-    return Fisher(checked(*retry_if_stiff(_information, problem), data, problem.options), values, names, fixed)
+    values = ravel(problem.target, parameter_positions(problem.target))[0]
+    return Fisher(checked(*run(_information, problem), data, problem.options), values, names, fixed)

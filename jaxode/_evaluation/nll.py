@@ -11,12 +11,12 @@ from jaxtyping import Array
 from .._core.autodiff import Positions, deferred, differentiable_scalar
 from .._core.status import Report, Status, nan_where
 from .._core.trees import ravel, select_leaves, split
-from .._flows.stiffness import retry_if_stiff
+from .._flows.entry import run
 from .._model.data import Data
 from .._model.population import Target, effect_count
 from .._population.estimator import LikelihoodOptions, Method
 from .._population.marginal import SubjectTerm, subject_term
-from .problem import Problem, problem_of
+from .problem import Problem, problem_to_run
 from .subjects import batch_of, checked, over_subjects
 
 
@@ -97,7 +97,7 @@ def nll(
         >>> print(f"{value:.4f} {gradient.cl:.4f}")
         0.9705 1.1816
     """
-    problem = problem_of(target, data, method, options)
+    problem = problem_to_run(target, data, method, options)
     if subjects is not None:
         problem = problem._replace(subjects=batch_of(subjects, data))
-    return checked(*retry_if_stiff(total, problem), data, problem.options, problem.subjects)
+    return checked(*run(total, problem), data, problem.options, problem.subjects)

@@ -12,8 +12,8 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from .._core.autodiff import call_sequentially, differentiable, pullback_of
 from .._core.matrices import cholesky, product
 from .._core.status import Report
+from .._flows.entry import run
 from .._flows.options import SolveOptions
-from .._flows.stiffness import retry_if_stiff
 from .._likelihood.endpoints import by_row, draw_numbers, in_data_structure
 from .._model.data import Data, in_file_order, in_table_order, subject_count
 from .._model.model import Model
@@ -130,7 +130,7 @@ def predict(target: Target, data: Data, *, etas: Any = None, **options: Unpack[S
         [10.    3.68]
     """
     problem = problem_without_likelihood(target, data, options)
-    results, reports = retry_if_stiff(predicted, problem, effects_table(problem.target, data, etas))
+    results, reports = run(predicted, problem, effects_table(problem.target, data, etas))
     return checked(results, reports, data, problem.options)
 
 
@@ -170,7 +170,7 @@ def simulate(target: Target, data: Data, key: PRNGKeyArray | int, **options: Unp
         New `Data`, ready to be fitted.
     """
     problem = problem_without_likelihood(target, data, options)
-    values = checked(*retry_if_stiff(simulated, problem, key_data(key)), data, problem.options)
+    values = checked(*run(simulated, problem, key_data(key)), data, problem.options)
     return eqx.tree_at(
         lambda data: (data._records.values, data._records.censoring), data, (values, None), is_leaf=lambda x: x is None
     )

@@ -13,7 +13,7 @@ from .._core.arguments import choice, count
 from .._core.trees import is_traced
 from .._solvers.choice import NAMED, prepared
 from .methods import FLOWS
-from .options import DEFAULT_RTOL, Options, SolveOptions
+from .options import LEAST_SINGLE_RTOL, Options, SolveOptions, default_rtol
 
 
 def _positive(name: str, value: Any) -> Any:
@@ -60,9 +60,20 @@ def _controller(given: SolveOptions, solver: diffrax.AbstractSolver) -> diffrax.
     return controller
 
 
-def resolve(given: SolveOptions, target: object) -> Options:
-    """The options with their defaults filled in. A model that was read from a file has defaults of its own."""
-    given = cast(SolveOptions, getattr(target, "_solve_options", {}) | given)
+def _suits_single(rtol: Any) -> bool:
+    """Whether float32 can meet a tolerance. Zero leaves the accuracy to `atol`."""
+    return is_traced(rtol) or not np.any((rtol > 0) & (rtol < 0.99 * LEAST_SINGLE_RTOL))
+
+
+def resolve(given: SolveOptions, target: object, *, single: bool = False) -> Options:
+    """The options with their defaults filled in. A model that was read from a file has defaults of its own.
+
+    With `single`, they are for float32, unless `rtol` asks for more than that can give.
+    """
+    own, has_doubles = dict(getattr(target, "_solve_options", {})), jnp.result_type(float) == jnp.float64
+    if single or not has_doubles:
+        own.pop("rtol", None)
+    given = cast(SolveOptions, own | given)
     for name in given.keys() - SolveOptions.__annotations__.keys():
         close = difflib.get_close_matches(name, SolveOptions.__annotations__, 1)
         if close:
@@ -70,7 +81,7 @@ def resolve(given: SolveOptions, target: object) -> Options:
         raise TypeError(f"There is no option `{name}`. The options: {', '.join(SolveOptions.__annotations__)}.")
     solvers = _solvers(given.get("solver", "auto"))
     controller = _controller(given, solvers[0])
-    rtol = _positive("rtol", given.get("rtol", getattr(controller, "rtol", DEFAULT_RTOL)))
+    rtol = _positive("rtol", given.get("rtol", getattr(controller, "rtol", default_rtol(single))))
     atol = given.get("atol")
     if atol is None and controller is not None:  # the controller judges the steps, by a tolerance of its own
         atol = getattr(controller, "atol", 1e-9)
@@ -92,5 +103,6 @@ def resolve(given: SolveOptions, target: object) -> Options:
         max_firings=count("max_firings", given.get("max_firings", 1000)),
         batching=batching,
         keeps_sizes=keeps_sizes and controller is None,
+        single=single and has_doubles and _suits_single(rtol),
         throw=bool(given.get("throw", True)),
     )

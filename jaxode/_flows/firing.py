@@ -14,7 +14,8 @@ the root. The path then is `p`, whose derivatives that error does not reach.
 """
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -24,7 +25,10 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from .._core.autodiff import order_of, without_curvature_by
+from .._core.callbacks import with_callbacks_adapted
 from .._core.trees import stop_gradient, stop_gradient_unless
+from .._model.events import Trigger
+from .._model.layout import Layout, updated
 from .._model.model import Guarded, triggers_of
 from .._solvers.rosenbrock import Rodas5P
 from .._solvers.runge_kutta import RungeKutta
@@ -134,15 +138,16 @@ def _henon_step(
     return t + move[-1], y + move[:-1]
 
 
+def _after_effect(trigger: Trigger, layout: Layout, t: Array, y: Vector) -> Vector:
+    return layout.flatten(updated(layout.unflatten(y), trigger.effect(t, layout.unflatten(y))), "effect")
+
+
 def effects(field: Field, t: Array, y: Vector, fired: Array) -> Vector:
     """Apply the effects of the triggers that fired, in the order given."""
     if isinstance(field.model, Guarded):
         return field.model.after_roots(t, y, fired)
     for number in range(len(triggers_of(field.model))):
         model, now, vector = stop_gradient_unless(fired[number], (field.model, t, y))
-        state = field.layout.unflatten(vector)
-        changed = triggers_of(model)[number].effect(now, field.layout.unflatten(vector))
-        if isinstance(state, Mapping) and isinstance(changed, Mapping):
-            changed = {**state, **changed}
-        y = jnp.where(fired[number], field.layout.flatten(changed, "effect"), y)
+        effect = functools.partial(_after_effect, triggers_of(model)[number], field.layout, now, vector)
+        y = jnp.where(fired[number], with_callbacks_adapted(effect), y)
     return y

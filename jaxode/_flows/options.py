@@ -8,7 +8,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-DEFAULT_RTOL = 1e-7
+# Rounding in float32 is 1e-7, and it adds up over the steps. Below `LEAST_SINGLE_RTOL` it is all that a step shows.
+DEFAULT_RTOL, DEFAULT_SINGLE_RTOL, LEAST_SINGLE_RTOL = 1e-7, 1e-5, 1e-6
+
+
+def default_rtol(single: bool = False) -> float:
+    return DEFAULT_SINGLE_RTOL if single or jnp.result_type(float) == jnp.float32 else DEFAULT_RTOL
 
 
 class SolveOptions(TypedDict, total=False):
@@ -42,6 +47,7 @@ class Options(eqx.Module):
     batching: str = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
     keeps_sizes: bool = eqx.field(static=True)  # whether the program also serves an `atol` of zero
+    single: bool = eqx.field(static=True, default=False)  # whether `entry.run` is to turn 64-bit types off
     reversible: bool = eqx.field(static=True, default=False)  # whether JAX is to differentiate in reverse mode
     defers_stiff_solver: bool = eqx.field(static=True, default=False)  # see `stiffness.py`
     sees_tangents: bool = eqx.field(static=True, default=False)  # see `sensitivity.py`
@@ -54,7 +60,7 @@ class Options(eqx.Module):
     @property
     def relative(self) -> Array:
         """`rtol`, for what is scaled by it. A tolerance that is purely absolute gives the default."""
-        return jnp.where(self.rtol > 0, self.rtol, DEFAULT_RTOL)
+        return jnp.where(self.rtol > 0, self.rtol, default_rtol())
 
     @property
     def serial(self) -> bool:

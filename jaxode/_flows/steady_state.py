@@ -33,8 +33,8 @@ _LONGEST_FOR_PROBE = 1e9
 
 def infinite_length() -> float:
     """The length that stands for infinity. In double precision its cube is still a number, and in single its square."""
-    if jnp.finfo(float).bits == 64:
-        return float(jnp.finfo(float).max) ** 0.3
+    if jnp.finfo(jnp.result_type(float)).bits == 64:
+        return float(jnp.finfo(jnp.result_type(float)).max) ** 0.3
     return 1e16
 
 

@@ -4,6 +4,7 @@ The switches of `rhs` come first, and then those of the triggers' conditions. `_
 """
 
 import dataclasses
+import functools
 import warnings
 from typing import Any
 
@@ -11,6 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from .._core.callbacks import ANALYSIS, RESULT, STEP_CONTROL
 from .._core.safe_powers import with_safe_powers
 from .._core.smoothness import Argument, Findings, Modes, analysed, arguments_in_use, by_kind
 from .._core.trees import stop_gradient
@@ -82,13 +84,17 @@ class Point(eqx.Module):
             return []
         return [event.time for event in as_events(self.model.events()) if isinstance(event, Switch)]
 
-    def analysed_rhs(self, found: Findings, modes: Modes | None, released: Array | None = None) -> Vector:
-        states = self.y, self.delayed_states
-        return analysed(self.rhs, self.t, states, found, modes, released=released, declared=self.declared_times())
+    def analysed_rhs(
+        self, found: Findings, modes: Modes | None, released: Array | None = None, *, for_result: bool = False
+    ) -> Vector:
+        states, times = (self.y, self.delayed_states), self.declared_times()
+        return analysed(
+            self.rhs, self.t, states, found, modes, released=released, declared=times, for_result=for_result
+        )
 
     def analysed_triggers(self, found: Findings, modes: Modes | None) -> Array:
         """A kink in a condition does no harm, but a jump is no root to differentiate."""
-        return analysed(self.triggers, self.t, self.y, found, modes, kinks=False)
+        return analysed(self.triggers, self.t, self.y, found, modes, kinks=False, for_result=True)
 
 
 def _released(point: Point, modes: Modes) -> Array | None:
@@ -101,11 +107,12 @@ def _released(point: Point, modes: Modes) -> Array | None:
 @eqx.filter_jit
 def rhs_at(point: Point, modes: Array | None, flat: bool) -> Vector:
     """Compiled apart, so that the user's code is not traced again each time a solver calls it."""
+    guarded = functools.partial(with_safe_powers, flat=flat, overflow=True, purpose=STEP_CONTROL if flat else RESULT)
     if modes is None or not point.structure.in_rhs:
-        return with_safe_powers(lambda: point.rhs(point.t, (point.y, point.delayed_states)), flat=flat, overflow=True)
+        return guarded(lambda: point.rhs(point.t, (point.y, point.delayed_states)))
     held = Modes(modes)
     released = _released(point, held)
-    return with_safe_powers(lambda: point.analysed_rhs(Findings(), held, released), flat=flat, overflow=True)
+    return guarded(lambda: point.analysed_rhs(Findings(), held, released, for_result=True))
 
 
 @eqx.filter_jit
@@ -129,7 +136,7 @@ def conditions_at(point: Point, modes: Modes | None) -> tuple[Array, Array, Arra
     def evaluated() -> tuple[Array, Array, Array]:
         found = Findings()
         if point.structure.in_rhs:
-            point.analysed_rhs(found, modes)
+            point.analysed_rhs(found, modes, for_result=True)
         if point.structure.in_triggers:
             triggers = point.analysed_triggers(found, modes)
         else:
@@ -137,7 +144,7 @@ def conditions_at(point: Point, modes: Modes | None) -> tuple[Array, Array, Arra
         none = jnp.zeros(0)
         return triggers, jnp.concatenate([none, *found.conditions]), jnp.concatenate([none, *found.modes])
 
-    return with_safe_powers(evaluated, flat=True)
+    return with_safe_powers(evaluated, flat=True, purpose=ANALYSIS)
 
 
 def _warn_of(operations: set[str]) -> None:

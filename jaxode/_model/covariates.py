@@ -3,15 +3,24 @@
 import warnings
 from typing import NoReturn
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 
+@jax.tree_util.register_pytree_node_class
 class Category:
     """The value of a text covariate. It can be compared with text: `cov["SEX"] == "F"`."""
 
     def __init__(self, name: str, levels: tuple[str, ...], code: Array) -> None:
         self._name, self._levels, self._code = name, levels, code
+
+    def tree_flatten(self) -> tuple[tuple[Array], tuple[str, tuple[str, ...]]]:
+        return (self._code,), (self._name, self._levels)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[str, tuple[str, ...]], leaves: tuple[Array]) -> "Category":
+        return cls(*static, *leaves)
 
     def __eq__(self, other: object) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
         if not isinstance(other, str):

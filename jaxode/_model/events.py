@@ -17,7 +17,8 @@ class Event(eqx.Module):
     """Change one state at a given time.
 
     Attributes:
-        state: A key of the state, an index from zero, or `(key, index)` for an element of an array.
+        state: A key of the state, an index from zero, or `(key, index)` for an element of an array. In a nested state
+            it is a path, such as `("pk", "central")` or `"pk.central"`.
         time: When it happens. A vector of times repeats the event.
         value: What is added, put in place, or multiplied by; one for all times, or one for each.
         kind: `"add"`, `"replace"` or `"multiply"`.
@@ -90,7 +91,7 @@ class Trigger(eqx.Module):
 
     Attributes:
         condition: Gives one number. A truth value counts as 1 or -1, so with `direction=1` it fires on turning true.
-        effect: Gives the new state. For a dict, it may give only the entries that change.
+        effect: Gives the new state. It may give a dict of only the entries that change.
         direction: 1 fires only on the way up, -1 only on the way down, and 0 on both.
     """
 

@@ -20,7 +20,7 @@ class Model(eqx.Module):
 
     @abc.abstractmethod
     def initial(self) -> Any:
-        """The state at the start: a dict of arrays, or one array. CMT counts its elements from 1, as written."""
+        """The state at the start: one array, or any pytree of them. CMT counts its elements from 1, as written."""
 
     @abc.abstractmethod
     def rhs(self, t: Array, y: Any) -> Any:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from .._core.closures import CAPTURED
 from .._core.trees import is_traced
 
 T = TypeVar("T")
@@ -45,6 +46,13 @@ def as_float(value: Any) -> Array:
     return jnp.asarray(np.asarray(value, dtype=jnp.result_type(float)))
 
 
+def _as_parameter(value: Any) -> Array:
+    """As `as_float`, but a JAX array of float32 stays one."""
+    if isinstance(value, jax.Array) and value.dtype == jnp.float32 and not jax.typeof(value).weak_type:
+        return value
+    return as_float(value)
+
+
 def param(
     default: Any = dataclasses.MISSING,
     *,
@@ -54,8 +62,8 @@ def param(
 ) -> Any:
     """Declare a field of a `Model` or a `Population` as a parameter.
 
-    Values are on the natural scale, and become float arrays. Bounds and `fixed` concern `fit` and `vary` only:
-    `jax.grad` gives the true derivative by a fixed parameter too.
+    Values are on the natural scale, and become float arrays; a JAX array of float32 stays one. Bounds and `fixed`
+    concern `fit` and `vary` only: `jax.grad` gives the true derivative by a fixed parameter too.
 
     Args:
         default: A number or an array. Without it, the constructor needs a value.
@@ -77,7 +85,7 @@ def param(
         initial: dict[str, Any] = {"default": default}
     else:  # a dataclass refuses a default that is not hashable
         initial = {"default_factory": lambda: default}
-    return eqx.field(converter=as_float, metadata={_KEY: declaration}, **initial)
+    return eqx.field(converter=_as_parameter, metadata={_KEY: declaration}, **initial)
 
 
 def unpack(value: Any) -> tuple[Any, Declaration]:
@@ -124,17 +132,21 @@ class Leaf(NamedTuple):
         return np.broadcast_to(lower, shape).ravel(), np.broadcast_to(upper, shape).ravel()
 
 
-def _walk(tree: PyTree) -> Iterator[tuple[str, Any, Declaration | None, Any]]:
-    """For each leaf: its dotted name, its value, the declaration of its field, and the object that holds it."""
+def _walk(tree: PyTree) -> Iterator[tuple[str | None, Any, Declaration | None, Any]]:
+    """For each leaf: its dotted name, its value, the declaration of its field, and the object that holds it.
+
+    A value that a function closes over has no name.
+    """
     for path, value in jax.tree.leaves_with_path(tree):
         node: Any = tree
-        owner, name, declaration = tree, "", None
+        owner, name, declaration, captured = tree, "", None, False
         for key in path:
             owner = node
             if isinstance(key, jax.tree_util.GetAttrKey):
                 field = getattr(node, "__dataclass_fields__", {}).get(key.name)
                 metadata = field.metadata if field else {}
                 node, declaration = getattr(node, key.name), metadata.get(_KEY)
+                captured |= CAPTURED in metadata
                 if not metadata.get("unnamed"):
                     name += f".{key.name}"
             elif isinstance(key, jax.tree_util.SequenceKey):
@@ -142,7 +154,7 @@ def _walk(tree: PyTree) -> Iterator[tuple[str, Any, Declaration | None, Any]]:
             else:
                 node = node[key.key] if isinstance(key, jax.tree_util.DictKey) else ()
                 name += f".{key.key}"
-        yield name.lstrip("."), value, declaration, owner
+        yield None if captured else name.lstrip("."), value, declaration, owner
 
 
 def parameters(tree: PyTree) -> list[Leaf]:
@@ -150,8 +162,12 @@ def parameters(tree: PyTree) -> list[Leaf]:
     return [
         Leaf(name, position, value, declaration or Declaration(), owner)
         for position, (name, value, declaration, owner) in enumerate(_walk(tree))
-        if eqx.is_inexact_array(value)
+        if name is not None and eqx.is_inexact_array(value)
     ]
+
+
+def parameter_positions(tree: PyTree) -> tuple[int, ...]:
+    return tuple(leaf.position for leaf in parameters(tree))
 
 
 def labels_of(leaves: list[Leaf]) -> list[str]:
@@ -163,4 +179,4 @@ def with_array_parameters(tree: T) -> T:
     leaves, structure = jax.tree.flatten(tree)
     if not any(isinstance(leaf, int | float) for leaf in leaves):
         return tree
-    return structure.unflatten([as_float(value) if declaration else value for _, value, declaration, _ in _walk(tree)])
+    return structure.unflatten([_as_parameter(x) if declaration else x for _, x, declaration, _ in _walk(tree)])

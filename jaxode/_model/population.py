@@ -2,7 +2,7 @@
 
 import abc
 import difflib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._core.closures import with_closures
 from .._core.hints import users_code
 from .._core.trees import is_traced, select_leaves
 from .covariates import Category
@@ -38,6 +39,7 @@ class Population(eqx.Module):
 Target = Model | Population
 
 
+@jax.tree_util.register_pytree_node_class
 class Lookup(Mapping[str, Array]):
     """Values by name that remember which were asked for, and explain a name that they lack."""
 
@@ -63,6 +65,16 @@ class Lookup(Mapping[str, Array]):
 
     def __len__(self) -> int:
         return len(self._values)
+
+    def tree_flatten(self) -> tuple[list[Array], tuple[tuple[str, ...], str, bool]]:
+        """Only a function that closes over it makes this happen, and that may ask for any name later on."""
+        self.used.update(self._values)
+        return list(self._values.values()), (tuple(self._values), self._complaint, self._any_case)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[tuple[str, ...], str, bool], values: Sequence[Array]) -> "Lookup":
+        names, complaint, any_case = static
+        return cls(dict(zip(names, values, strict=True)), complaint, any_case=any_case)
 
 
 class _UnknownName(KeyError, ValueError):
@@ -104,7 +116,7 @@ def individual(target: Target, eta: Float[Array, " effects"], covariates: Lookup
         model = target.individual(Lookup(effects, complaint), covariates)
     if not isinstance(model, Model):
         raise TypeError(f"`{type(target).__name__}.individual` must return a `jaxode.Model`, not {model!r}.")
-    return model._lowered()
+    return with_closures(model)._lowered()
 
 
 class Varied(Population):

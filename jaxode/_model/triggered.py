@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax.extend.core import Jaxpr
 from jaxtyping import Array, PyTree
 
+from .._core.closures import with_closures
 from .._core.trees import is_traced
+from .backwards import Directed
 from .events import AnyEvent, Route, StateKey, Trigger
 from .layout import Layout
 from .model import DelayModel, Guarded, Model, as_events
@@ -51,11 +53,12 @@ class _Closed(eqx.Module):
 
 
 def _closure_converted(function: Callable[..., PyTree], layout: Layout) -> Callable[..., PyTree]:
-    """`function` of `(t, y)`, as a pytree if it closes over traced values."""
+    """`function` of `(t, y)` as a pytree. Its jaxpr serves if it reads traced values that `with_closures` misses."""
     t, y = jnp.zeros(()), layout.unflatten(jnp.zeros(layout.size))
+    converted = with_closures(function)
+    if not is_traced(eqx.filter_make_jaxpr(lambda f, t, y: f(t, y))(converted, t, y)[0].consts):
+        return converted
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(t, y)
-    if not is_traced(closed.consts):
-        return function
     return _Closed(list(closed.consts), closed.jaxpr, jax.tree.structure(shapes))
 
 
@@ -77,5 +80,5 @@ def with_triggers(model: Model, events: Sequence[AnyEvent], layout: Layout) -> M
 
 
 def own_model(model: Model) -> Model:
-    """Undo `with_triggers`."""
-    return model.model if isinstance(model, _Triggered) else model
+    """The user's model within one that `solve` has wrapped."""
+    return model.model if isinstance(model, _Triggered | Directed) else model

@@ -108,7 +108,9 @@ def key_data(key: Any) -> Array:
     return jax.random.key_data(key)
 
 
-def settings(method: str, given: LikelihoodOptions, target: Target | None) -> tuple[Estimator, Options]:
+def settings(
+    method: str, given: LikelihoodOptions, target: Target | None, *, single: bool = False
+) -> tuple[Estimator, Options]:
     """The estimator and the solve options, checked and complete."""
     method = choice("method", method.lower() if isinstance(method, str) else method, METHODS)
     own = LikelihoodOptions.__annotations__.keys() - SolveOptions.__annotations__.keys()
@@ -124,4 +126,4 @@ def settings(method: str, given: LikelihoodOptions, target: Target | None) -> tu
         key = None
     estimator = Estimator(method, inner_hessian, starts, nodes, key)
     solve_options = {name: value for name, value in given.items() if name not in own}
-    return estimator, resolve(solve_options, target)  # pyright: ignore[reportArgumentType]
+    return estimator, resolve(solve_options, target, single=single)  # pyright: ignore[reportArgumentType]

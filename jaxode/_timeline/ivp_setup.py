@@ -15,7 +15,7 @@ from .._flows.options import Options
 from .._flows.stiffness import with_needed_solvers
 from .._flows.switches import Point, Structure, structure_of
 from .._model.layout import Layout
-from .._model.model import DelayModel, Model, guard_count, start_of
+from .._model.model import DelayModel, Model, guard_count
 from .._model.records import Subject
 from .._solvers.linear import sparsity_of
 from .._solvers.rosenbrock import Rodas5P
@@ -24,7 +24,7 @@ from .declared_events import DeclaredEvents
 from .event_table import DraftTable, Restarts, draft_table_of
 from .ivp import IVP, Position, with_consistent_start
 from .steady_state_dosing import periodic_states
-from .time_varying_model import TimeVaryingModel
+from .time_varying_model import TimeVaryingModel, initial_vector
 
 
 def structure_for(subject_model: TimeVaryingModel) -> Structure:
@@ -46,7 +46,7 @@ def structure_for(subject_model: TimeVaryingModel) -> Structure:
 def _for_second_order(options: Options, inputs: PyTree, factor: float) -> Options:
     """With the tolerances times `factor`, if the `inputs` are being differentiated twice or more."""
     second_order = stop_gradient(order_of(inputs)) > 1
-    above_rounding = 1e4 * jnp.finfo(float).eps / jnp.min(options.relative)
+    above_rounding = 1e4 * jnp.finfo(jnp.result_type(float)).eps / jnp.min(options.relative)
     scale = jnp.where(second_order, jnp.clip(above_rounding, factor, 1.0), 1.0)
     return options.replace(second_order=second_order, rtol=scale * options.rtol, atol=scale * options.atol)
 
@@ -92,7 +92,7 @@ def _with_restarts(ivp: IVP, draft: DraftTable, options: Options) -> IVP:
     table, regimens = draft.table, draft.regimens
     jumps, layout = ivp.event_table.jumps, ivp.layout
     assert table is not None and jumps is not None
-    initial = ivp.subject_model.map(lambda model, _: layout.flatten(model.initial(), "initial"), jnp.zeros(ivp.rows))
+    initial = ivp.subject_model.map(lambda model, _: initial_vector(model, layout, ivp.start.t), jnp.zeros(ivp.rows))
     y = jnp.where(table.record[:, None] >= 0, initial[table.record], 0.0)
     report = ivp.report
     inflow = jnp.zeros_like(y)
@@ -133,7 +133,7 @@ def ivp_of(
             "A `DelayModel` has no resets, steady-state doses or infinite times, since its past would be unknown. "
             "Give explicit doses over a finite time, and each occasion its own ID."
         )
-    y = layout.flatten(start_of(first, subject.t0), "initial")
+    y = initial_vector(first, layout, subject.t0)
     if options.throw and draft.tied is not None:  # this arises only under differentiation, whose statuses nobody sees
         y = raise_on_failure(y, draft.tied, lambda _: Status.TIED_SWITCHES.message, None)
     jumps, inflow = draft.event_table.jumps, None

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,15 +11,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._core.autodiff import differentiable, linearised, pullback_of
+from .._core.closures import with_closures
 from .._core.status import Report, Status, raise_on_failure
 from .._core.trees import ravel
 from .._flows.arguments import resolve
-from .._flows.options import SolveOptions
-from .._flows.stiffness import retry_if_stiff
+from .._flows.entry import run
+from .._flows.options import Options, SolveOptions
+from .._model.backwards import Directed, negated_if, obstacle_to_reversal, runs_backwards
 from .._model.data import subject_from
 from .._model.events import AnyEvent
 from .._model.model import Model, as_events
-from .._model.parameters import parameters, with_array_parameters
+from .._model.parameters import as_float, parameters, with_array_parameters
+from .._model.precision import is_single
 from .._model.triggered import own_model, with_triggers
 from .declared_events import declared_events_of
 from .forward_pass import Outcome
@@ -83,6 +87,34 @@ def _differentiable(problem: SubjectProblem) -> tuple[tuple[PyTree, PyTree], Out
     return differentiable(_trajectory, pullback_of(reversible), problem, serial=problem.options.serial)
 
 
+def _directed(
+    model: Model, ts: Any, t0: ArrayLike, events: Sequence[AnyEvent], options: Options
+) -> tuple[Model, Any, ArrayLike]:
+    """The model and the times of a solve forwards. Traced times that fall where they must not get a status later."""
+    backwards = runs_backwards(ts, t0)
+    if backwards is False:
+        return model, ts, t0
+    obstacle = "events" if events else obstacle_to_reversal(model)
+    if isinstance(options.controller, diffrax.ClipStepSizeController):
+        obstacle = "a controller that holds times"
+    if obstacle is None and backwards is True:
+        return Directed(model, jnp.asarray(np.True_)), -np.asarray(ts, float), -np.asarray(t0, float)
+    if obstacle is None:
+        return Directed(model, jnp.asarray(backwards)), *negated_if(backwards, (as_float(ts), as_float(t0)))
+    if backwards is True:
+        raise ValueError(
+            f"The times lie before `t0`, but a solve cannot run backwards with {obstacle}. Give an earlier `t0`, or "
+            "solve each smooth stretch on its own with a plain `Model`."
+        )
+    return model, ts, t0
+
+
+def _own_times(times: Array, problem: SubjectProblem) -> Array:
+    """Undo `_directed`."""
+    model = problem.subject_model.model
+    return negated_if(model.backwards, times) if isinstance(model, Directed) else times
+
+
 def _problem(
     model: Model, ts: ArrayLike | Sequence[float], t0: ArrayLike, events: Sequence[AnyEvent], options: SolveOptions
 ) -> SubjectProblem:
@@ -91,13 +123,15 @@ def _problem(
         if isinstance(model, type):
             hint = f"Write `{model.__name__}()`."
         raise TypeError(f"Expected an instance of a `jaxode.Model`, not {model!r}. {hint}")
-    model = with_array_parameters(model)
+    model = with_closures(with_array_parameters(model))
+    resolved = resolve(options, model, single=is_single(model))
     events, declared = as_events(events), None
+    model, ts, t0 = _directed(model, ts, t0, events, resolved)
     if events:
         layout = eqx.filter_eval_shape(lambda model: TimeVaryingModel(model).layout, model)
         model = with_triggers(model, events, layout)
         declared = declared_events_of(events, layout)
-    return SubjectProblem(TimeVaryingModel(model), subject_from(ts, t0, None), declared, resolve(options, model))
+    return SubjectProblem(TimeVaryingModel(model), subject_from(ts, t0, None), declared, resolved)
 
 
 def _describe(report: Report) -> str:
@@ -107,13 +141,15 @@ def _describe(report: Report) -> str:
 def _checked(result: PyTree, outcome: Outcome, problem: SubjectProblem) -> PyTree:
     if not problem.options.throw:
         return result
-    return raise_on_failure(result, outcome.report.status, _describe, outcome.report)
+    report = outcome.report._replace(time=_own_times(outcome.report.time, problem))
+    return raise_on_failure(result, report.status, _describe, report)
 
 
 def _solution(result: tuple[PyTree, PyTree], outcome: Outcome, problem: SubjectProblem) -> Solution:
     report, accepted, rejected, _ = outcome
     stats = {"num_steps": accepted + rejected, "num_accepted_steps": accepted, "num_rejected_steps": rejected}
-    return Solution(problem.subject.records.time, *result, report.status, stats)
+    ts = _own_times(problem.subject.records.time, problem)
+    return Solution(ts.astype(jnp.float32) if problem.options.single else ts, *result, report.status, stats)
 
 
 def solve(
@@ -128,7 +164,8 @@ def solve(
 
     Args:
         model: The model.
-        ts: The times at which to report the state, in order.
+        ts: The times at which to report the state, in order. Times that fall from `t0` solve backwards, which a model
+            with events or delays cannot.
         t0: The time of the initial state. From `-inf` the model comes to rest first, and stays so until the first
             time or event. Likewise a time of `inf` gives the state at rest.
         events: Events and doses, which apply after the model's own where times are equal.
@@ -144,7 +181,7 @@ def solve(
         3.6788
     """
     problem = _problem(model, ts, t0, events, options)
-    result, outcome = retry_if_stiff(_differentiable, problem)
+    result, outcome = run(_differentiable, problem)
     return _solution(_checked(result, outcome, problem), outcome, problem)
 
 
@@ -208,6 +245,6 @@ def sensitivities(
     if order not in (1, 2):
         raise ValueError(f"`order` must be 1 or 2, not {order!r}. For higher orders, nest `jax.jacfwd` on `solve`.")
     problem = _problem(model, ts, t0, events, options)
-    results, outcome = retry_if_stiff(_derivatives, problem, order)
+    results, outcome = run(_derivatives, problem, order)
     result, *derivatives = _checked(results, outcome, problem)
     return Sensitivities(_solution(result, outcome, problem), *derivatives)

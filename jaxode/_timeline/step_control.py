@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._core.callbacks import STEP_CONTROL
 from .._core.trees import is_traced, select_leaves, stop_gradient
 from .._flows.control import StepControlState
 from .._flows.field import Field, Interval, Vector, along_probe, generic_direction
@@ -13,10 +14,10 @@ from .._flows.options import Options
 from .._flows.resolution import TimeScales
 from .._flows.roots import TRIGGER, kinds_of
 from .._flows.tolerance import Sizes, absolute
-from .._model.model import Guarded, Model, start_of
+from .._model.model import Guarded, Model
 from .._solvers.runge_kutta import RungeKutta
 from .ivp import IVP, Position, Stop
-from .time_varying_model import dynamic_positions
+from .time_varying_model import dynamic_positions, initial_vector
 
 # The stiff solver's error estimate is the more cautious, and each decade of this costs it more steps.
 _STIFF_DISPLACEMENT = 0.05
@@ -62,7 +63,7 @@ def _assumed_sizes(ivp: IVP, field: Field) -> Vector:
 def initial_control(ivp: IVP, field: Field, options: Options) -> StepControlState:
     """The step control at the start of a solve. The probe begins as the derivative of the initial state."""
     t, structure = stop_gradient(ivp.start.t), ivp.structure
-    probe = along_probe(lambda model, _: ivp.layout.flatten(start_of(model, t), "initial"), field.model, None, None)
+    probe = along_probe(lambda model, _: initial_vector(model, ivp.layout, t, STEP_CONTROL), field.model, None, None)
     sizes = clock = None
     if options.keeps_sizes:
         sizes = Sizes.start(_assumed_sizes(ivp, field), jnp.ones(ivp.layout.size), options)

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
+from .._core.callbacks import RESULT, Purpose, with_callbacks_adapted
 from .._core.dependence import dependence, used_positions
 from .._core.hints import users_code
 from .._core.trees import read, select_leaves
 from .._model.events import Trigger
 from .._model.layout import Layout
-from .._model.model import DelayModel, Guarded, Model, as_events, triggers_of
+from .._model.model import DelayModel, Guarded, Model, as_events, start_of, triggers_of
 from .._model.population import Target, covariate_lookup, effect_count, individual
 from .._model.records import Records
 
@@ -41,7 +42,7 @@ class TimeVaryingModel(eqx.Module):
     @property
     def layout(self) -> Layout:
         with users_code():
-            return Layout.of(self.at(0).initial())
+            return eqx.filter_eval_shape(lambda: Layout.of(self.at(0).initial()))
 
 
 def subject_model_of(target: Target, eta: Float[Array, " effects"], records: Records) -> TimeVaryingModel:
@@ -66,6 +67,15 @@ def used_covariates(target: Target, records: Records) -> set[str]:
     lookup = covariate_lookup(dict.fromkeys(records.covariates, np.ones(())), records.features)
     eqx.filter_eval_shape(lambda target: individual(target, jnp.zeros(effect_count(target)), lookup), target)
     return lookup.used
+
+
+def initial_vector(model: Model, layout: Layout, t0: Array, purpose: Purpose = RESULT) -> Float[Array, " n"]:
+    def vector() -> Array:
+        return layout.flatten(start_of(model, t0), "initial")
+
+    if isinstance(model, Guarded):  # it holds no code of the user's
+        return vector()
+    return with_callbacks_adapted(vector, purpose)
 
 
 def dynamics(model: Model, t: Array, y: PyTree) -> PyTree:
