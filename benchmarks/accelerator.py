@@ -9,6 +9,7 @@ from unittest import mock
 import diffrax
 import equinox as eqx
 import jax
+import jax.flatten_util
 import jax.numpy as jnp
 import numpy as np
 
@@ -36,8 +37,8 @@ def turns_and_steps(study, rtol):
     def steps(shift, starts):
         doses = [jo.Dose("central", starts, 10 * batches.RATE, duration=10.0)] if study.own else []
         model = study.model(jnp.exp(batches.POINT + shift))
-        stats = jo.solve(model, batches.TS, doses, t0=0.0, rtol=rtol, atol=rtol, **SIDE_BY_SIDE).stats
-        return stats["accepted"] + stats["rejected"]
+        stats = jo.solve(model, batches.TS, events=doses, rtol=rtol, atol=rtol, **SIDE_BY_SIDE).stats
+        return stats["num_steps"]
 
     jax.clear_caches()
     with mock.patch.object(run._Loop, "turn", counted):
@@ -65,7 +66,9 @@ def focei():
         program(population)
         calls[batching] = lambda program=program: program(population)[0]
     times = fastest(calls)
-    rows = [{"batching": by, "ms": ms, "ratio": ms / times["map"], "compile s": seconds[by]} for by, ms in times.items()]
+    rows = [
+        {"batching": by, "ms": ms, "ratio": ms / times["map"], "compile s": seconds[by]} for by, ms in times.items()
+    ]
     report("accelerator_focei", f"FOCEI objective and gradient of {batches.SUBJECTS:,} subjects, on {DEVICE}", rows)
 
 

@@ -93,7 +93,7 @@ class Study:
         return jnp.sum(jax.lax.map(lambda row: one(*row), columns) if looped else jax.vmap(one)(*columns))
 
     def true_gradient(self, x):
-        """By complex steps through one system of all subjects and directions, each from one of its stops to the next."""
+        """By complex steps through one system of all subjects and directions, each from stop to stop of its own."""
         p = np.exp(x + 1e-20j * np.eye(5)[:, None] + SHIFTS).T
         stops = np.hstack([np.tile(TS, (SUBJECTS, 1)), self.starts, self.ends])
         order = np.argsort(stops, axis=1)

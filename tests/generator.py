@@ -271,7 +271,12 @@ def compiled(features, **options):
         slopes, curvatures, (values, status) = jax.jvp(first, (p,), (direction,), has_aux=True)
         return status, values, slopes, curvatures
 
-    return jax.jit(jets)
+    def beside_another(p, *others):
+        """The other member has other parameters, so its steps and roots differ."""
+        both = {name: jnp.stack([value, 1.1 * value]) for name, value in p.items()}
+        return jax.tree.map(lambda x: x[0], jax.vmap(lambda p: jets(p, *others))(both))
+
+    return jax.jit(beside_another if options.get("batching") == "vmap" else jets)
 
 
 def errors(features, program, case, truth, uncertainty, exponents, extra):

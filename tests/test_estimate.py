@@ -177,6 +177,28 @@ def test_a_simulation_study_exports_for_cuda(covariance):
     assert calls <= {"cu_threefry2x32_ffi", "cusolver_syevd_ffi" if covariance else ""}
 
 
+@pytest.mark.conformance
+def test_a_model_that_closes_over_a_traced_value():
+    def level(shift):
+        class Shifted(Constant):
+            def observe(self, t, y):
+                return jo.Normal(y + shift, self.sd)
+
+        result = estimate(Shifted(), DATA)
+        assert type(result.model) is Shifted
+        return result.model.level
+
+    close(jax.vmap(level)(jnp.array([0.0, 1.0])), [MEAN, MEAN - 1], 1e-4)
+
+
+@pytest.mark.conformance
+def test_a_float32_model_is_fitted_in_float64():
+    single = Constant(jnp.float32(1), jnp.float32(2))
+    for result in estimate(single, DATA), fit(single, DATA):
+        assert result.converged
+        close([result.model.level, result.model.sd], [MEAN, SD], 1e-4)
+
+
 def test_shard_map_on_two_devices():
     script = """
 import jax
@@ -185,7 +207,7 @@ import conftest
 from test_estimate import *
 mesh, spec = jax.sharding.Mesh(jax.devices(), "fits"), jax.sharding.PartitionSpec("fits")
 fits = jax.vmap(lambda values: estimate(Constant(), sample(values)))
-result = jax.jit(jax.shard_map(fits, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False))(np.outer([1, 2, 3, 4], SAMPLE))
+result = jax.jit(jax.shard_map(fits, mesh=mesh, in_specs=spec, out_specs=spec))(np.outer([1, 2, 3, 4], SAMPLE))
 assert len(result.nll.devices()) == 2
 close(result.model.level, MEAN * np.arange(1, 5), 1e-4)
 """

@@ -11,14 +11,14 @@ STRUCTURES, CASES = 44, 48
 
 
 @pytest.mark.parametrize(
-    ("numbers", "count"),
-    [([13], 8), long(range(STRUCTURES), CASES)],
+    ("numbers", "count", "batching"),
+    [([13], 8, "map"), long(range(STRUCTURES), CASES, "map"), long(range(0, STRUCTURES, 4), 8, "vmap")],
 )
-def test_right_or_refused(numbers, count):
+def test_right_or_refused(numbers, count, batching):
     total, failures = collections.Counter(), []
     for number in numbers:
         features = draw_structure(number)
-        tally, worst, lines = trial(features, count, number)
+        tally, worst, lines = trial(features, count, number, batching=batching)
         print(f"{' '.join(sorted(features))}: {dict(tally)}, worst error {worst:.1e}")
         total, failures = total + tally, failures + lines
         if len(numbers) > 1:

@@ -23,6 +23,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -184,7 +185,7 @@ class _Reader:
             return self._class(value)
         if isinstance(value, types.MethodType):
             return self._joined("method", [value.__func__, value.__self__], lambda parts: types.MethodType(*parts))
-        if type(value) is functools.partial:
+        if isinstance(value, functools.partial) and type(value) is functools.partial:
             parts = [value.func, value.args, value.keywords]
             return self._joined("partial", parts, lambda parts: functools.partial(parts[0], *parts[1], **parts[2]))
         if isinstance(value, jax.stages.Wrapped) and hasattr(value, "__wrapped__"):  # a jitted function
@@ -198,7 +199,7 @@ class _Reader:
             number = len(self.tracers) - 1
             return Snapshot(("traced", number), lambda values: values[number], traced=True)
         if isinstance(value, jax.Array):
-            is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+            is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
             if value.size > _MOST_COMPARED or is_key or value.is_deleted() or not value.is_fully_addressable:
                 return _constant(Identity(value), value)
             return _constant((jax.typeof(value), np.asarray(value).tobytes()), value)
@@ -245,7 +246,7 @@ class _Reader:
         attributes = own_attributes(cls)
 
         def subclass(functions: list[Any]) -> type:
-            body = {"__module__": cls.__module__, "__qualname__": cls.__qualname__}
+            body: dict[str, Any] = {"__module__": cls.__module__, "__qualname__": cls.__qualname__}
             for (name, old), new in zip(attributes.items(), functions, strict=True):
                 body[name] = type(old)(new) if isinstance(old, property | staticmethod | classmethod) else new
             return type(cls)(cls.__name__, (cls,), body)

@@ -90,3 +90,13 @@ def interpret(
         results = apply(equation, [value_of(variable) for variable in equation.invars])
         values.update(zip(equation.outvars, results, strict=True))
     return [value_of(variable) for variable in jaxpr.outvars]
+
+
+def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
+    """How many inputs of a `scan` are constant, and how many carried. The rest have an axis more than in its body."""
+    body = equation.params["jaxpr"]
+    unscanned, carried = (
+        sum(aval_of(outer).ndim == inner.ndim for outer, inner in zip(*pair, strict=True))
+        for pair in [(equation.invars, body.in_avals), (equation.outvars, body.out_avals)]
+    )
+    return unscanned - carried, carried

@@ -23,7 +23,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
 from .callbacks import STEP_CONTROL, adapted
 from .hints import users_code
-from .jaxprs import aval_of, bind, called, interpret, within
+from .jaxprs import aval_of, bind, called, interpret, scan_counts, within
 from .piecewise import JUMPS, KINKS, UNLOCATED, Pieces, Rule, name_of
 from .switched_off import Use, of_constant, of_result
 from .trees import is_traced, stop_gradient
@@ -298,13 +298,10 @@ class _Interpreter:
         return results
 
     def _scan(self, equation: JaxprEqn, inputs: list[_Value]) -> list[Array]:
-        """Each iteration has its own modes. What is scanned over, or stacked, has one axis more than the body sees."""
+        """Each iteration has its own modes."""
         body, length = equation.params["jaxpr"], equation.params["length"]
-        unscanned = sum(np.ndim(value.array) == aval.ndim for value, aval in zip(inputs, body.in_avals, strict=True))
-        carried = sum(
-            aval_of(out).ndim == aval.ndim for out, aval in zip(equation.outvars, body.out_avals, strict=True)
-        )
-        first = unscanned - carried
+        first, carried = scan_counts(equation)
+        unscanned = first + carried
         carries = _combined([value.array for value in inputs[first:unscanned]], inputs, nonlinear=True)
         inputs = [
             *inputs[:first],

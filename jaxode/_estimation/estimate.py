@@ -1,6 +1,7 @@
 """`estimate`: a whole fit as a JAX function."""
 
 import collections
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, NoReturn, Unpack, get_args
 
@@ -11,13 +12,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.arguments import choice, count
 from .._core.autodiff import call_sequentially, with_rule
+from .._core.closures import with_closures
 from .._core.status import Status, code, flag, nan_where
-from .._core.trees import is_traced
+from .._core.trees import is_traced, select_leaves
 from .._evaluation.etas import conditional_modes
 from .._evaluation.problem import Problem
 from .._evaluation.subjects import over_subjects
-from .._flows.stiffness import retry_if_stiff
+from .._flows.entry import run
 from .._model.data import Data, has_observations, subject_count
+from .._model.parameters import parameters, with_array_parameters
 from .._model.population import Target, effect_count
 from .._population.estimator import LikelihoodOptions, Method
 from .fitting.coordinates import Bounds, Coordinates, coordinates_of
@@ -153,6 +156,14 @@ def _check_covariance(kind: CovarianceKind, problem: Problem, subjects: int, coo
         )
 
 
+def _holding(estimates: Target, target: Target) -> Target:
+    """The user's own model, with its functions as they were given, at these values of its parameters."""
+    values = {leaf.name: leaf.value for leaf in parameters(estimates)}
+    target = with_array_parameters(target)
+    leaves = parameters(target)
+    return select_leaves(target, [leaf.position for leaf in leaves])[1]([values[leaf.name] for leaf in leaves])
+
+
 def estimate(
     target: Target,
     data: Data,
@@ -196,7 +207,7 @@ def estimate(
     """
     if isinstance(method, str) and method.lower() == "saem":
         raise ValueError('method="saem" runs on the host. Use `fit`, or here "laplace", "quadrature" or "importance".')
-    problem = problem_for_search(target, data, method, options)
+    problem = problem_for_search(with_closures(target), data, method, options)
     if data._count.ndim != 1:
         raise ValueError("These data are a batch. Fit each with `jax.vmap(lambda data: estimate(model, data))`.")
     if not is_traced(data) and not has_observations(data).any():
@@ -213,6 +224,5 @@ def estimate(
     penalty = penalty_of(priors or {}, coordinates)
     limit = jnp.asarray(max_iterations, jnp.int32)
     settings = _Settings(coordinates, penalty, limit, covariance or None, bool(per_subject))
-    result = retry_if_stiff(_estimate, problem, settings)[0]
-    whole = eqx.combine(result.model, problem.target)
-    return Estimate(**vars(result) | {"model": whole})
+    result = run(_estimate, problem, settings)[0]
+    return dataclasses.replace(result, model=_holding(result.model, target))

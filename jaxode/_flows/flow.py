@@ -52,11 +52,11 @@ class Flow(abc.ABC):
         """Whether a gradient by this many parameters comes from forward mode. If not, `pull_back` is needed."""
         return True
 
-    def empty_tape(self, y: Vector) -> Tape | None:
+    def empty_tape(self, y: Vector, options: Options) -> Tape | None:
         """The `step_log` of a solve that will be pulled back."""
         return None
 
-    def tape_state(self, tape: Tape | None, end: Progress) -> PyTree:
+    def tape_state(self, tape: Tape | None, end: Progress, options: Options) -> PyTree:
         """What `pull_back` carries from one interval to the one before, after a solve has left this tape."""
         return None
 

@@ -30,8 +30,6 @@ from .stiffness import count_stiff_step, stable_step, stiffness_of
 from .terms import ProbedTerm, take_step
 from .tolerance import near_floor, perturbed_probe, tolerance, with_lowered_floor
 
-TAPE_LENGTH = 1024  # most solves fit on it, and every gradient has to clear it
-
 
 class Tape(NamedTuple):
     """The latest accepted steps, in a ring. The slot after the last is scratch."""
@@ -42,8 +40,12 @@ class Tape(NamedTuple):
     y: Float[Array, "slots n"]
 
     @classmethod
-    def empty(cls, y: Vector) -> "Tape":
-        return buffer(cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros((), jnp.int32), y), TAPE_LENGTH)
+    def empty(cls, y: Vector, length: int) -> "Tape":
+        return buffer(cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros((), jnp.int32), y), length)
+
+    @property
+    def length(self) -> int:
+        return len(self.s0)
 
 
 StepLog = TypeVar("StepLog", Tape, Steps, None)
@@ -119,7 +121,7 @@ def _attempt(
         interval, s, s1, before, step, error_order(solver, term), control, state.controller_state, options
     )
     if isinstance(step_log, Tape):
-        step_log = write(step_log, control.accepted % TAPE_LENGTH, Tape(s, s1, control.solver_index, y))
+        step_log = write(step_log, control.accepted % step_log.length, Tape(s, s1, control.solver_index, y))
     elif step_log is not None:
         kept = step_polynomial(interval.time(s), term.contr(s, s1), step.interpolant, before, interval.slope(s, y))
         step_log = write(step_log, control.accepted % STEPS, kept)
@@ -181,7 +183,7 @@ def integrate(
     options: Options,
     step_log: StepLog,
     stop_conditions: StopConditions | None = None,
-    room: int | None = None,
+    room: Array | None = None,
 ) -> tuple[Progress, StopConditions, StepLog]:
     """Step from `start` to the fraction `goal`, or until a stop condition holds or `room` more steps are accepted."""
 

@@ -6,6 +6,7 @@ would put them first. An array that is the same for all members has no such axis
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,11 @@ from jaxtyping import Array
 from .._core.jaxprs import bind
 from .program import Operation, Variable
 
-_ELEMENTWISE = frozenset(
-    "abs add add_any and atan2 clamp convert_element_type div eq ge gt is_finite jaxode_quotient le lt max min mul ne neg not or pow "
-    "rem select_n sub xor".split()
-)
+_ELEMENTWISE = {
+    *("abs", "add", "add_any", "atan2", "div", "jaxode_quotient", "mul", "neg", "pow", "rem", "sub"),
+    *("and", "eq", "ge", "gt", "is_finite", "le", "lt", "ne", "not", "or", "xor"),
+    *("clamp", "convert_element_type", "max", "min", "select_n"),
+}
 _MOST_SUMMED_IN_TURN = 8  # XLA's kernel for a reduction is slower than this many additions
 _REDUCTIONS = {
     "reduce_sum": lax.add,
@@ -66,7 +68,7 @@ def _slice(operation: Operation, arrays: list[Array], members: int) -> Array:
     return jnp.ravel(array).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _update(array: Array, part: Array, starts: Sequence[Array], active: Array | None) -> Array:
+def _update(array: Array, part: Array, starts: Sequence[Any], active: Array | None) -> Array:
     if active is None and not any(map(np.ndim, starts)):
         starts = [*starts, np.zeros((), starts[0].dtype)]
         return lax.dynamic_update_slice(array, part, starts, allow_negative_indices=False)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 
-from .._core.jaxprs import aval_of, called, interpret
+from .._core.jaxprs import aval_of, called, interpret, scan_counts
 from .._core.loops import any_in_batch_p, given_any_in_batch_p
 
 
@@ -67,16 +67,6 @@ class Operation:
     def condition(self, carry: Sequence[Variable]) -> Program:
         """That of a `while`, on these values."""
         return program_of(self.equation.params["cond_jaxpr"], [*self.of_condition, *carry])
-
-
-def scan_counts(equation: JaxprEqn) -> tuple[int, int]:
-    """How many inputs of a `scan` are constant, and how many are carried. The rest have one more axis than in its body."""
-    body = equation.params["jaxpr"]
-    unscanned, carried = (
-        sum(aval_of(outer).ndim == inner.ndim for outer, inner in zip(*pair, strict=True))
-        for pair in [(equation.invars, body.in_avals), (equation.outvars, body.out_avals)]
-    )
-    return unscanned - carried, carried
 
 
 def needed(operations: Sequence[Operation], wanted: Iterable[Variable]) -> tuple[list[Operation], set[Variable]]:
@@ -142,7 +132,9 @@ def _operation(equation: JaxprEqn, inputs: list[Variable]) -> Operation:
         shared = scan_counts(equation)[0]
         return Operation(equation, inputs[shared:], outputs, (body(parameters["jaxpr"], inputs[:shared]),))
     if name == "cond":
-        return Operation(equation, inputs[:1], outputs, tuple(body(each, inputs[1:]) for each in parameters["branches"]))
+        return Operation(
+            equation, inputs[:1], outputs, tuple(body(each, inputs[1:]) for each in parameters["branches"])
+        )
     return Operation(equation, inputs, outputs)
 
 

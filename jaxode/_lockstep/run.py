@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core.jaxprs import scan_counts
 from .blocks import Block, FlatLoop, flattened
 from .operations import apply, for_each, has_members, write_row
-from .program import Operation, Program, Variable, needed, scan_counts
+from .program import Operation, Program, Variable, needed
 
 Slots = dict[int, Array]  # by their numbers
 
@@ -39,7 +40,9 @@ class Batch:
     def varies(self, variable: Variable) -> bool:
         return variable.value is None and has_members(self.values[variable], variable)
 
-    def run(self, operations: Sequence[Operation], wanted: Iterable[Variable], masked: Sequence[Operation] = ()) -> None:
+    def run(
+        self, operations: Sequence[Operation], wanted: Iterable[Variable], masked: Sequence[Operation] = ()
+    ) -> None:
         """Add the `wanted` values. The `masked` writes leave the rows of inactive members as they are."""
         wanted = list(wanted)
         operations = needed(operations, wanted)[0]
@@ -161,7 +164,9 @@ class _Loop:
 
         if len(self.blocks) == 3:
             return once((position, position, slots))[1:]
-        return lax.while_loop(lambda carry: carry[0], once, (jnp.any(position == np.int32(number)), position, slots))[1:]
+        return lax.while_loop(lambda carry: carry[0], once, (jnp.any(position == np.int32(number)), position, slots))[
+            1:
+        ]
 
     def turn(self, outer: Batch, carry: tuple[Array, Slots]) -> tuple[Array, Slots]:
         for number in range(1, self.finished):

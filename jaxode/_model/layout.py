@@ -4,7 +4,7 @@ import dataclasses
 import math
 import numbers
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +33,7 @@ def _array_shape(value: Any) -> tuple[int, ...] | None:
         shape = shapes.pop()
         return None if shapes or shape is None else (len(value), *shape)
     if isinstance(value, numbers.Number | range) or hasattr(value, "__array__") or isinstance(value, jax.Array):
-        return np.shape(value)  # pyright: ignore[reportArgumentType]
+        return np.shape(cast(Array, value))
     return None
 
 

@@ -156,7 +156,8 @@ def _subtract(
     if not len(table):
         return values
     padded = np.vstack([table, np.full(table.shape[1], len(values), table.dtype)])
-    return lax.scan(update_many, values, (rounds, padded[rounds].swapaxes(1, 2)), reverse=backwards)[0]
+    rows = jnp.asarray(rounds), jnp.asarray(padded[rounds].swapaxes(1, 2))
+    return lax.scan(update_many, values, rows, reverse=backwards)[0]
 
 
 def factorise(sparsity: Sparsity, entries: Array, least: Array) -> Factors:

@@ -122,7 +122,7 @@ def backward_pass(
 
     zeros = zeros_like(_floats(ivp))
     leaves = select_leaves(ivp.subject_model.model, wanted.model)[0]
-    tape_state = FLOWS[options.derivative].tape_state(forward_log.tape, forward_log.end)
+    tape_state = FLOWS[options.derivative].tape_state(forward_log.tape, forward_log.end, options)
     by_time = zeros.event_table.time if wanted.times else None
     buffers = _Buffers(zeros_like(leaves), by_time, zeros.event_table.jumps, tape_state)
     iterations = jnp.where(forward_log.end.control.status == 0, forward_log.iterations, 0)

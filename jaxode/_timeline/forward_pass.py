@@ -283,7 +283,7 @@ def _initial_loop_state(ivp: IVP, options: Options, logged: bool) -> tuple[_Loop
             root = Root(tracker.waiting, tracker.waiting, jnp.zeros(()), y)
         solved = IntervalSolution(y, y, jnp.zeros(()), _replay_control(control, control), zero)
         log = buffer(LogEntry(zero, zero, start, solved, modes, root), _log_length(ivp, field, options))
-        buffers = buffers._replace(log=log, steps=FLOWS[options.derivative].empty_tape(y))
+        buffers = buffers._replace(log=log, steps=FLOWS[options.derivative].empty_tape(y, options))
     return _LoopState(zero, zero, zero, start, jnp.asarray(True), control, tracker, segments), buffers
 
 

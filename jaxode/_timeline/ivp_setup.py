@@ -83,7 +83,9 @@ def _sparsity(model: Model, layout: Layout, y: Array, options: Options) -> Spars
     if not stiff or isinstance(model, DelayModel) or model.mass() is not None:
         return None
     values, rebuild = select_leaves(model, float_positions(model))
-    found = sparsity_of(lambda y, t, *x: Field(rebuild(x), None, layout).rhs(t, y, flat=True), y, jnp.zeros(()), *values)
+    found = sparsity_of(
+        lambda y, t, *x: Field(rebuild(x), None, layout).rhs(t, y, flat=True), y, jnp.zeros(()), *values
+    )
     return found if found is None or options.serial else in_rounds(found)
 
 

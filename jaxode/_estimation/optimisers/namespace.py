@@ -6,7 +6,7 @@ both branches are computed, and one is selected.
 
 from collections.abc import Callable
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax.core
 import jax.numpy as jnp
@@ -20,7 +20,11 @@ from ..._core.matrices import invert_positive
 T = TypeVar("T")
 
 # A NumPy array or a Python number on the host, and a JAX array in a trace.
-Scalar = Vector = Matrix = Flag = Mask = Any
+Scalar: TypeAlias = Any
+Vector: TypeAlias = Any
+Matrix: TypeAlias = Any
+Flag: TypeAlias = Any
+Mask: TypeAlias = Any
 
 
 def namespace(*arrays: PyTree) -> ModuleType:
