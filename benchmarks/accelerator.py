@@ -63,8 +63,8 @@ def focei():
     for batching in ("map", "vmap"):
         function = jax.value_and_grad(lambda x, by=batching: jo.nll(x, data, batching=by, throw=False, solver="tsit5"))
         program, seconds[batching] = compiled(function, population)
-        program(population)
         calls[batching] = lambda program=program: program(population)[0]
+    np.testing.assert_allclose(calls["vmap"](), calls["map"](), rtol=1e-7)
     times = fastest(calls)
     rows = [
         {"batching": by, "ms": ms, "ratio": ms / times["map"], "compile s": seconds[by]} for by, ms in times.items()
@@ -104,7 +104,7 @@ def neural(states=16, members=256):
 
     functions = {"jaxode": gradient(by_jaxode), "diffrax": gradient(by_diffrax)}
     truth = jax.jit(functions["diffrax"])(point, 1e-12)
-    rows = race({by: Contender.jitted(function, point) for by, function in functions.items()}, truth, 1e-5)
+    rows = race({by: Contender.jitted(function, point) for by, function in functions.items()}, truth, 1e-5, 0.1)
     for row, function in zip(rows, functions.values(), strict=True):
         row["MB"] = jax.jit(function).lower(point, 1e-6).compile().memory_analysis().temp_size_in_bytes / 2**20
     report("accelerator_neural", f"A neural gradient over {members} starts, error 1e-5, on {DEVICE}", rows)

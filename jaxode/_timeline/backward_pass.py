@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.loops import repeat
 from .._core.status import Status, code
-from .._core.trees import accumulate, add, read, select, select_leaves, zeros_like
+from .._core.trees import accumulate, read, select, select_leaves, zeros_like
 from .._flows.field import Interval
 from .._flows.methods import FLOWS
 from .._flows.options import Options
@@ -57,9 +57,12 @@ def _floats(tree: PyTree) -> PyTree:
 
 
 def _iterate_backwards(
-    ivp: IVP, entry: LogEntry, wanted: WantedCotangents, state: _LoopState, tape_state: PyTree, options: Options
+    ivp: IVP, entry: LogEntry, wanted: WantedCotangents, state: _LoopState, buffers: _Buffers, options: Options
 ) -> tuple[Adjoint, PyTree]:
-    """Pull the adjoint back through one logged iteration: its jump, its interval, and a DAE's consistent start."""
+    """Pull the adjoint back through one logged iteration: its jump, its interval, and a DAE's consistent start.
+
+    The cotangent of a leaf that is the same at all records goes on from its sum so far, which saves a copy of it.
+    """
     stop, solved = ivp.stop(entry.stop, entry.record), entry.solved
     leaves, model_of = select_leaves(stop.model, wanted.model)
     inputs = _Inputs(leaves, None, _floats(stop.jump), None, entry.position.inflow)
@@ -81,10 +84,15 @@ def _iterate_backwards(
     def before_interval(inputs: _Inputs, y: Array) -> Array:
         return consistent(rebuilt(inputs)[2], rebuilt(inputs)[2].t0, y, options)
 
-    adjoint = Adjoint(state.position.y, zeros_like(inputs), state.hessian_accumulator, state.dt, state.status)
+    sums = [
+        jnp.zeros_like(leaf) if position in ivp.subject_model.varying else total
+        for position, leaf, total in zip(wanted.model, leaves, buffers.model, strict=True)
+    ]
+    by_inputs = zeros_like(inputs)._replace(model=sums)
+    adjoint = Adjoint(state.position.y, by_inputs, state.hessian_accumulator, state.dt, state.status)
     adjoint = apply_vjp(after_interval, inputs, solved.y1, state.position, adjoint)
     adjoint, tape_state = FLOWS[options.derivative].pull_back(
-        BackwardInterval(lambda inputs: rebuilt(inputs)[2], inputs, solved), adjoint, tape_state, options
+        BackwardInterval(lambda inputs: rebuilt(inputs)[2], inputs, solved), adjoint, buffers.tape_state, options
     )
     if stop.model.mass() is not None:
         adjoint = apply_vjp(before_interval, inputs, entry.position.y, adjoint.y, adjoint)
@@ -106,14 +114,14 @@ def backward_pass(
         stored &= entry.root is None or ~jnp.any(entry.root.fired)
         y = state.position.y + jnp.where(stored, read(cotangent, entry.record), 0.0)
         state = state._replace(position=state.position._replace(y=y))
-        adjoint, tape_state = _iterate_backwards(ivp, entry, wanted, state, buffers.tape_state, options)
+        adjoint, tape_state = _iterate_backwards(ivp, entry, wanted, state, buffers, options)
         by: _Inputs = select(active, adjoint.inputs, zeros_like(adjoint.inputs))
         model = []
         for total, part, by_record in zip(buffers.model, by.model, varying, strict=True):
             if by_record:
                 model.append(accumulate(total, ivp.in_force(entry.record), part))
             else:
-                model.append(add(total, part))
+                model.append(select(active, part, total))
         time, jumps = accumulate((buffers.time, buffers.jumps), entry.stop, (by.time, by.jump))
         by_t = state.position.t if by.t is None else by.t
         position = Position(by_t, adjoint.y, by.inflow)
