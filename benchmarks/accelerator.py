@@ -31,7 +31,8 @@ def turns_and_steps(study, rtol):
     turns, turn = [], run._Loop.turn
 
     def counted(loop, *arguments):
-        jax.debug.callback(lambda: turns.append(1))
+        if len(loop.blocks) > 3:  # or it is a plain loop within a step
+            jax.debug.callback(lambda: turns.append(1))
         return turn(loop, *arguments)
 
     def steps(shift, starts):

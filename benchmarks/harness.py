@@ -101,7 +101,8 @@ class Contender:
             except RuntimeError:
                 tried.append((np.inf, rtol, None))
             gave_up = tried[-1][2] is None and any(call for *_, call in tried)
-            if tried[-1][0] <= target or rtol < 2e-12 or gave_up or time.perf_counter() - began > 30:
+            too_slow = len(tried) > 1 and time.perf_counter() - began > 30  # the first call may have to compile
+            if tried[-1][0] <= target or rtol < 2e-12 or gave_up or too_slow:
                 break
         return min(tried, key=lambda each: each[0])
 

@@ -121,7 +121,7 @@ def test_solves_that_fit_on_the_tape_in_the_checkpoints_and_in_neither(batching)
 
     frequencies = np.array([0.5, 10.0, 200.0]) * (1 if batching == "vmap" else 30)
     slopes, steps = jax.jit(jax.vmap(jax.grad(total, has_aux=True)))(frequencies)
-    tape, checkpoints = (64, 16) if batching == "vmap" else (1024, 128)
+    tape, checkpoints = (64, 12) if batching == "vmap" else (1024, 128)
     assert steps[0] < tape < steps[1] < tape * checkpoints < steps[2]
     close(slopes, -np.sin(np.outer(frequencies, ts)) @ ts, 1e-6)
 

@@ -27,8 +27,9 @@ from .terms import Step
 T = TypeVar("T")
 R = TypeVar("R")
 
-# How many steps at the limit of stability it takes. Compiling a second program is worth far more of them.
-_STEPS_AT_LIMIT, _STEPS_AT_LIMIT_IF_DEFERRED = 15, 500
+# How many steps at the limit of stability it takes. Side by side, all members wait for the stiff steps of one.
+# Compiling a second program is worth far more of them.
+_STEPS_AT_LIMIT, _STEPS_AT_LIMIT_IF_DEFERRED = {"map": 15, "vmap": 100}, 500
 
 # The failures that another solver may not have.
 _OF_THE_SOLVER = (
@@ -87,9 +88,8 @@ def count_stiff_step(
             stiffness_count=stiffness_count,
             status=flag(control.status, stiffness_count > 4 * _STEPS_AT_LIMIT_IF_DEFERRED, Status.STIFF),
         )
-    return control._replace(
-        stiffness_count=stiffness_count, solver_index=(stiffness_count > 4 * _STEPS_AT_LIMIT).astype(jnp.int32)
-    )
+    is_stiff = stiffness_count > 4 * _STEPS_AT_LIMIT[options.batching]
+    return control._replace(stiffness_count=stiffness_count, solver_index=is_stiff.astype(jnp.int32))
 
 
 def with_needed_solvers(options: Options, *, needs_stiff: bool) -> Options:

@@ -32,7 +32,7 @@ from .terms import IntervalTerm, take_step
 # By `batching`. One at a time, most solves fit on the tape, and every gradient has to clear it. Side by side, each
 # member holds a tape and checkpoints of its own, and memory limits the batch.
 _TAPE_LENGTH = {"map": 1024, "vmap": 64}
-_CHECKPOINTS = {"map": 128, "vmap": 16}
+_CHECKPOINTS = {"map": 128, "vmap": 12}
 
 StepBack = Callable[[BackwardInterval, diffrax.AbstractSolver, Tape, Adjoint, Options], Adjoint]
 
