@@ -10,6 +10,8 @@ from .harness import RESULTS
 
 ALL = [
     "population_fit",
+    "linear",
+    "wait",
     "gradients",
     "stiff",
     "sizes",
@@ -34,7 +36,7 @@ failed = []
 for name in arguments.names or (QUICK if arguments.quick else ALL):
     if name == "petab_problems" and not importlib.util.find_spec("amici"):
         print("petab_problems: AMICI is not installed, so jaxode runs without its peer.")
-    one_core = name != "cores" and hasattr(os, "sched_setaffinity")
+    one_core = name not in ("cores", "wait") and hasattr(os, "sched_setaffinity")
     pin = (lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])) if one_core else None
     command = [sys.executable, "-m", f"benchmarks.{name}", *["--quick"] * arguments.quick]
     failed += [name] if subprocess.run(command, preexec_fn=pin, check=False).returncode else []

@@ -3,7 +3,6 @@
 import json
 import re
 import sys
-import tempfile
 
 from .harness import QUICK, ROOT, SHARED, in_process, needs, report
 
@@ -42,6 +41,10 @@ def fit():
         covariance=None,
         progress=False,
     )
+    print_times(result)
+
+
+def print_times(result):
     stats = result.stats
     # The first evaluation cannot be told from the compilation, so it is counted at the mean of the others.
     seconds = stats["search_seconds"] * stats["evaluations"] / (stats["evaluations"] - 1)
@@ -70,18 +73,6 @@ def main():
     ours, theirs = ({key: min(run[key] for run in runs[i::2]) for key in runs[0]} for i in (0, 1))
     ratio = {"by": "ratio"} | {key: ours[key] / theirs[key] for key in ("compile s", "fit s", "process s")}
     report("population_fit", "FOCEI fit of acop_oral_1cpt_mm, without standard errors", [ours, theirs, ratio])
-    with tempfile.TemporaryDirectory() as cache:
-        demo = ["-m", "jaxode", "fit", "OneCompartmentOral", "theophylline", "--vary", "ka", "cl", "v", "--quiet"]
-        first, second = (in_process(demo, env={"XDG_CACHE_HOME": cache})[1] for _ in range(2))
-    bare, ours = (min(in_process(["-c", f"import {name}"])[1] for _ in range(3)) for name in ("diffrax", "jaxode"))
-    row = {
-        "import diffrax s": bare,
-        "import jaxode s": ours,
-        "first run s": first,
-        "second run s": second,
-        "ratio": second / first,
-    }
-    report("first_result", "Time to the first result: the theophylline fit from the command line", [row])
 
 
 if __name__ == "__main__":

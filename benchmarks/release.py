@@ -31,10 +31,14 @@ PETAB = (
 )
 
 
-def released(folder):
+def extract_release(folder):
     archive = subprocess.run(["git", "archive", RELEASE, "jaxode"], cwd=ROOT, capture_output=True, check=True).stdout
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
+
+
+def released(folder):
+    extract_release(folder)
     (Path(folder) / "jaxode").rename(Path(folder) / "jaxode_released")
     sys.path.append(folder)
     return importlib.import_module("jaxode_released")

@@ -1,5 +1,6 @@
 """What JAX users expect: closures, custom rules, callbacks, meshes, pytrees, reversed time, float32, strict types."""
 
+import collections
 import contextlib
 import functools
 import os
@@ -266,6 +267,11 @@ def test_whatever_a_function_reads_is_part_of_its_key(monkeypatch):
         assert jax.tree.structure(with_closures(make())) != jax.tree.structure(with_closures(make()))
 
 
+def test_a_long_chain_of_objects_is_known_by_its_identity():
+    chain = functools.reduce(lambda rest, _: types.SimpleNamespace(k=2.0, rest=rest), range(2000), None)
+    assert with_closures(lambda y: chain.k * y)(1.0) == 2.0
+
+
 def test_a_function_is_traced_with_the_values_of_its_call():
     converted = [with_closures(lambda y: k * y) for k in (1.0, 2.0)]  # noqa: B023
     assert [function(1.0) for function in converted] == [1.0, 2.0]
@@ -282,6 +288,26 @@ def test_a_function_keeps_writing_to_its_own_list():
     before(1.0)
     assert log == [1.0]
     assert jax.tree.structure(with_closures(logged)) == jax.tree.structure(before)
+
+
+class Global(Decay):
+    def rhs(self, t, y):
+        return -global_rate() * y
+
+
+class OfGlobal(jo.Population):
+    def individual(self, eta, cov):
+        return Global()
+
+
+def test_a_global_that_a_method_reads(monkeypatch):
+    assert jo.predict(OfGlobal(), DATA) == close(np.exp(-TS))
+    with compilations() as seen:
+        jo.predict(OfGlobal(), DATA)
+    assert not seen
+    monkeypatch.setattr(sys.modules[__name__], "RATE", 3.0)
+    assert jo.solve(Global(), TS).ys == close(np.exp(-3 * TS))
+    assert jo.predict(OfGlobal(), DATA) == close(np.exp(-3 * TS))
 
 
 # Custom rules and callbacks
@@ -334,6 +360,19 @@ def test_a_stiff_model_with_a_callback():
     assert solution.ys[0] == close(2.0)
     assert solution.stats["num_steps"] < 1000
     assert jo.steady_state(Field(lambda t, y: 4 - host_square(y))) == close(2.0)
+
+
+@slow
+def test_a_rule_that_closes_over_a_parameter():
+    class Closing(Decay):
+        def rhs(self, t, y):
+            loss = jax.custom_jvp(lambda y: self.k * y)
+            loss.defjvps(lambda dy, *_: self.k * dy)
+            return -loss(y)
+
+    assert jo.solve(Closing(), [1.0]).ys[0] == close(np.exp(-0.7))
+    with pytest.raises(TypeError, match="Give the function that value as an argument"):
+        jax.grad(end)(Closing())
 
 
 def test_a_derivative_that_does_not_exist_is_refused():
@@ -451,6 +490,17 @@ def test_mesh_around_a_plain_call_and_a_failure():
             jax.jit(jax.vmap(lambda k: end(Decay(k), max_steps=2)))(y0).block_until_ready()
 
 
+@slow
+def test_mesh_around_a_fit_and_a_sharded_minibatch():
+    data = jo.read_data({"ID": [1, 1, 2, 2], "TIME": np.tile(TS, 2), "DV": np.tile(VALUES, 2)})
+    with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("b",))):
+        subjects = jax.device_put(np.arange(2), P("b"))
+        assert jax.jit(lambda i: jo.nll(Decay(), data, subjects=i))(subjects) == close(2 * exact_nll(0.7))
+        each = jax.jit(jax.vmap(lambda i: jo.nll(Decay(), data, subjects=i[None])))(subjects)
+        assert np.asarray(each) == close([exact_nll(0.7)] * 2)
+        assert jo.fit(Decay(), data, progress=False).model.k == close(2 * np.log(3), 1e-3)
+
+
 def rerun(selection, **environment):
     command = [sys.executable, "-m", "pytest", "-q", "-x", __file__, "-m", "", "-k", selection]
     result = subprocess.run(command, env=os.environ | environment, capture_output=True, text=True)
@@ -529,6 +579,16 @@ class Given(jo.Model):
 
     def rhs(self, t, y):
         return self.f(y)
+
+
+def test_a_dict_from_a_field_warns_where_its_order_counts():
+    def dosed(start, state):
+        return eqx.filter_eval_shape(jo.solve, Given(start, lambda y: y), TS, events=[jo.Dose(state, 0.0, 1.0)]).ys
+
+    with pytest.warns(UserWarning, match="in the order 'central', 'depot'"):
+        dosed({"depot": 0.0, "central": 0.0}, 0)
+    assert dosed({"depot": 0.0, "central": 0.0, "absent": None}, "depot")["absent"] is None
+    dosed(collections.OrderedDict(depot=0.0, central=0.0), 0)
 
 
 def test_a_tuple_of_numbers_is_one_array():
@@ -643,6 +703,14 @@ def test_what_asks_for_float32():
     assert dtype(Decay(0.7, jnp.float32(1)), rtol=1e-9) == jnp.float64
 
 
+@slow
+def test_float32_keeps_the_amount_of_a_short_infusion():
+    for duration in 1 / 3600, 1 / 60:
+        dose = jo.Dose(0, 8760.0, 100.0, duration=duration)
+        ys = jo.solve(Decay(0.1, jnp.float32(0)), [8761.0], events=[dose]).ys
+        assert ys[0] == close(100 * np.exp(-0.1 * (1 - duration / 2)), 1e-4)
+
+
 def test_float32_rounds_no_later_constant():
     third = np.array([1 / 3])
 
@@ -734,3 +802,11 @@ def test_strict_promotion_in_every_function(transform):
         found = transform(everything)(Decay(), data)
     for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(everything(Decay(), data)), strict=True):
         assert a == close(b)
+
+
+@slow
+def test_strict_promotion_in_fits():
+    with jax.numpy_dtype_promotion("strict"):
+        results = jo.fit(Decay(), DATA, progress=False), jo.estimate(Decay(), DATA, covariance="hessian")
+        assert results[0].residuals().PRED.to_numpy() == close(VALUES, 1e-3)
+    assert [result.model.k for result in results] == close([2 * np.log(3)] * 2, 1e-3)

@@ -10,7 +10,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from problems import Decay, close
+from problems import Decay, close, normal_nll
 from test_population import small_study
 
 import jaxode as jo
@@ -94,7 +94,18 @@ def test_one_long_record_does_not_pad_the_others():
     data = jo.read_data({"ID": ids, "TIME": time, "DV": 2 * np.exp(-0.7 * time)})
     chunks = Workers(problem_of(Decay(), data, "focei", {}), 2).chunks
     assert (
-        sorted(chunk.length for chunk in chunks) == [2, 2, 2, 2, 3000]
+        sorted(chunk.length for chunk in chunks) == [2, 2, 2, 2, 3072]
         and max(len(chunk.numbers) for chunk in chunks) <= 256
     )
     assert jo.fit(Decay(), data, fixed=["sd"], threads=2, progress=False).model.k == pytest.approx(0.7, rel=1e-5)
+
+
+def test_a_plain_call_on_several_cores(monkeypatch):
+    """601 subjects, which three cores cannot share equally."""
+    monkeypatch.setattr(sys.modules["jaxode._evaluation.nll"], "core_count", lambda: 3)
+    columns = {"ID": np.arange(601).repeat(2), "TIME": np.tile([1.0, 2.0], 601), "DV": np.linspace(0.1, 2, 1202)}
+    exact = normal_nll(columns["DV"], 2 * np.exp(-0.5 * columns["TIME"]), 0.3)
+    assert jo.nll(Decay(), jo.read_data(columns)) == pytest.approx(exact, rel=1e-12)
+    columns["TIME"][1001] = 1e4
+    with pytest.raises(jo.SolveError, match="Subject 500"):
+        jo.nll(Decay(-0.5), jo.read_data(columns))

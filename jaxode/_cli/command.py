@@ -17,6 +17,7 @@ from .._core.status import SolveError
 from .._estimation.fit import fit
 from .._estimation.fitting.progress import Progress
 from .._estimation.fitting.run import INTERRUPTED
+from .._estimation.fitting.stored_traces import limit_size
 from .._flows.methods import FLOWS
 from .._formats.petab.read import read_petab
 from .._population.estimator import METHODS
@@ -39,6 +40,7 @@ _FIT_OPTIONS = (
     "max_step",
 )
 _READ_OPTIONS = ("drop", "t0", "carry_forward", "repeated_ids", "decimal", "dayfirst", "encoding", "sheet")
+_MOST_CACHED_BYTES = 2**30
 _INTERRUPTED_STATUS = 130  # as a shell reports a process that SIGINT ended
 
 
@@ -120,6 +122,7 @@ def _enable_compilation_cache() -> None:
             return
         if os.access(folder, os.W_OK):
             jax.config.update("jax_compilation_cache_dir", str(folder))
+            limit_size(folder, _MOST_CACHED_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
@@ -161,8 +164,7 @@ def _fit(arguments: argparse.Namespace) -> int:
         return _INTERRUPTED_STATUS
     if arguments.out:
         with Progress(not arguments.quiet) as shown:
-            shown.text = "tables and report"
-            outputs.write(result, arguments.out)
+            outputs.write(result, arguments.out, shown)
         print(f"\nResults are in {arguments.out}; open {arguments.out / 'report.html'}.")
     return 0 if result.converged else 1
 

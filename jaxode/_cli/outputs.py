@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from .. import plot
 from .._core.archive import write_atomically
 from .._core.extras import optional
+from .._estimation.fitting.progress import Progress
 from .._estimation.result import Fit
 
 if TYPE_CHECKING:
@@ -81,10 +82,14 @@ def _image(title: str, draw: Callable[[], "Figure"]) -> str:
     return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}">'
 
 
-def report(fit: Fit) -> str:
+def report(fit: Fit, shown: Progress | None = None) -> str:
     """One page that needs no other file."""
     title = html.escape(f"Fit of {fit.settings['model']}")
-    sections = [f"<h2>{name}</h2>{_image(name, draw)}" for name, draw in _figures(fit).items()]
+    figures, sections = _figures(fit), []
+    for number, (name, draw) in enumerate(figures.items(), start=1):
+        if shown:
+            shown.text = f"figure {number} of {len(figures)}: {name.lower()}"
+        sections.append(f"<h2>{name}</h2>{_image(name, draw)}")
     return (
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width">'
@@ -93,7 +98,7 @@ def report(fit: Fit) -> str:
     )
 
 
-def write(fit: Fit, folder: Path) -> None:
+def write(fit: Fit, folder: Path, shown: Progress | None = None) -> None:
     """The fit itself is written first, so that nothing after it can lose it."""
     fit.save(folder / "fit.jaxode", overwrite=True)
     for name in [CHECKPOINT, *_RESULTS[1:]]:
@@ -103,9 +108,11 @@ def write(fit: Fit, folder: Path) -> None:
         table = getattr(fit, attribute)
         if table.size and (name != "starts" or len(table) > 1):
             write_atomically(folder / f"{name}.csv", as_csv(table))
+    if shown:
+        shown.text = "residuals and simulations"
     try:
         residuals = fit.residuals(simulations=1000 if len(fit.shrinkage) else 0)
     except TypeError:  # a distribution that cannot be simulated
         residuals = fit.residuals(simulations=0)
     write_atomically(folder / "residuals.csv", as_csv(residuals, index=False))
-    write_atomically(folder / "report.html", report(fit).encode())
+    write_atomically(folder / "report.html", report(fit, shown).encode())

@@ -80,6 +80,29 @@ def _with_deferred_rule(value: Array, rule: Rule, argument: PyTree) -> Array:
     return deferred(lambda pair: with_rule(lambda pair: (pair[1], None), rule, pair)[0], value, (argument, value))
 
 
+def unless_differentiated(
+    plain: Callable[[Array, PyTree], T], careful: Callable[[Array, PyTree], T], x: Array, rest: PyTree
+) -> T:
+    """`plain(x, rest)`. Once a forward-mode derivative moves `x`, `careful` stands in; until then it is not traced."""
+
+    def rule(pair: tuple[Array, PyTree], tangents: dict[int, Array]) -> tuple[T, T, None]:
+        by = list(tangents)
+
+        def pushed(function: Callable[[Array, PyTree], T]) -> Callable[[Array, PyTree], tuple[T, T]]:
+            def forward(x: Array, both: tuple[PyTree, Leaves]) -> tuple[T, T]:
+                values, rebuild = select_leaves((x, both[0]), by)
+                return jax.jvp(lambda values: function(*rebuild(values)), (values,), (both[1],))
+
+            return forward
+
+        x, both = pair[0], (pair[1], list(tangents.values()))
+        if 0 in tangents:
+            return *pushed(careful)(x, both), None
+        return *unless_differentiated(pushed(plain), pushed(careful), x, both), None
+
+    return with_rule(lambda pair: (plain(*pair), None), rule, (x, rest))[0]
+
+
 def call_sequentially(function: Callable[[PyTree], T], argument: PyTree, serial: bool) -> T:
     """`function(argument)`. With `serial`, a `vmap` over it is a loop."""
     arrays, rebuild, _ = _partition(argument)

@@ -23,7 +23,7 @@ from jaxtyping import Array
 from .autodiff import contract
 from .deferred_call import deferred_call
 from .jaxprs import aval_of, bind, called, equations_of, interpret, within
-from .trees import float_positions, join, select_leaves, split, stop_gradient
+from .trees import float_positions, is_traced, join, select_leaves, split, stop_gradient
 
 Leaves = list[Array]
 Function = Callable[[Leaves], Leaves]
@@ -37,6 +37,10 @@ _NO_RULE = (
     "The model calls `{}` on values that are being differentiated, and a callback has no derivative. Give it one with "
     "`jax.custom_jvp` or `jax.custom_vjp`, or write it in `jax.numpy`. A second derivative needs a rule for each "
     "callback within the first rule too."
+)
+_CLOSED_OVER = (
+    "A `jax.custom_jvp` function in the model closes over a parameter or another traced value, so JAX cannot apply its "
+    "rule. Give the function that value as an argument."
 )
 _NO_FORWARD_MODE = (
     "The backward rule of a `jax.custom_vjp` function in the model cannot be turned into a forward one. It must be "
@@ -57,6 +61,15 @@ RESULT, ANALYSIS, STEP_CONTROL = Purpose(), Purpose(quiet=True), Purpose(estimat
 
 def _holds(equations: Sequence[JaxprEqn], names: Any) -> bool:
     return any(each.primitive.name in names for equation in equations for each in within(equation))
+
+
+def _needs_adapting(equations: Sequence[JaxprEqn]) -> bool:
+    return _holds(equations, _NAMES) or any(_closes_over(each) for equation in equations for each in within(equation))
+
+
+def _closes_over(equation: JaxprEqn) -> bool:
+    """Whether it is a `custom_jvp` function that reads arrays besides its arguments."""
+    return equation.primitive.name == "custom_jvp_call" and equation.params["num_consts"] > 0
 
 
 def _differences(function: Function, point: Leaves, direction: Leaves) -> Leaves:
@@ -146,10 +159,12 @@ class _WithForwardMode:
         if rule is not None:
             try:
                 closed = jax.make_jaxpr(by_rule)(inputs, direction)
+                if is_traced(closed.consts):
+                    raise jax.errors.UnexpectedTracerError("The rule reads a traced value that is no argument.")
             except Exception as error:  # JAX has no one error for a pullback that it cannot transpose
-                if rule is _own_rule:
+                if rule is _own_rule and not _closes_over(self.equation):
                     raise
-                message, cause = _NO_FORWARD_MODE, error
+                message, cause = _CLOSED_OVER if rule is _own_rule else _NO_FORWARD_MODE, error
             else:
                 return _run(closed, [*inputs, *direction], self.purpose)
         if not self.purpose.estimate:
@@ -172,7 +187,7 @@ def _unordered(equation: JaxprEqn) -> JaxprEqn:
 
 def _apply(purpose: Purpose, equation: JaxprEqn, inputs: Leaves) -> Leaves:
     name = equation.primitive.name
-    if not _holds([equation], _NAMES):
+    if not _needs_adapting([equation]):
         return bind(equation, *inputs)
     if name in (*_PRINTS, *_CALLBACKS) and not equation.outvars:
         return [] if purpose.quiet else bind(_unordered(equation), *stop_gradient(inputs))
@@ -198,7 +213,7 @@ def _run(closed: Jaxpr | ClosedJaxpr, inputs: Leaves, purpose: Purpose) -> Leave
 
 def adapted(closed: ClosedJaxpr, purpose: Purpose) -> ClosedJaxpr:
     """The same function as the module's docstring describes it. One without any such operation stays as it is."""
-    if not _holds(equations_of(closed), _NAMES):
+    if not _needs_adapting(equations_of(closed)):
         return closed
     avals = [aval_of(variable) for variable in closed.jaxpr.invars]
     shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]

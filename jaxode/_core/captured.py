@@ -41,7 +41,7 @@ _WRAPPERS = (
     jax.custom_vjp,
 )  # their attributes are all they hold
 _MUTATORS = {"append", "extend", "insert", "update", "setdefault", "pop", "clear"}
-_MOST_VALUES = 5000  # that are followed from one function
+_MOST_VALUES, _MOST_DEPTH = 5000, 40  # of what is followed from one function
 _MOST_COMPARED = 10_000  # elements of a JAX array. It cannot change, so a larger one is known by its identity
 
 Build = Callable[[Sequence[Array]], Any]
@@ -151,6 +151,8 @@ class _Reader:
     def __init__(self, shares: bool) -> None:
         self.shares = shares  # whether containers and objects must keep their identity, since some code writes to them
         self.tracers: list[Array] = []
+        self.classes: list[type] = []
+        self._depth = 0
         self.mutates = False
         self.complete = True  # whether the key tells all
         self._seen: dict[int, tuple[object, Snapshot]] = {}
@@ -163,11 +165,13 @@ class _Reader:
         if isinstance(value, types.ModuleType):
             return self._module(value, attributes)
         if id(value) not in self._seen:
-            if len(self._seen) > _MOST_VALUES:
+            if len(self._seen) > _MOST_VALUES or self._depth > _MOST_DEPTH:
                 return self._unknown(value)
             # What refers to itself, as a recursive function does, finds this in the meantime.
             self._seen[id(value)] = value, _constant(("cycle", len(self._seen)), value)
+            self._depth += 1
             self._seen[id(value)] = value, self._compound(value, attributes)
+            self._depth -= 1
         return self._seen[id(value)][1]
 
     def _unknown(self, value: object) -> Snapshot:
@@ -235,7 +239,7 @@ class _Reader:
         content = vars(module)
         named = {name: content[name] for name in sorted(attributes) if name in content}
         self.complete &= module.__name__ not in _CHANGING
-        if is_library(module.__name__):
+        if is_library(module.__name__) or "site-packages" in str(content.get("__file__")):
             named = {name: x for name, x in named.items() if not callable(x)}
         else:
             named |= {name: x for name, x in content.items() if isinstance(x, _SCALARS) and not name.startswith("__")}
@@ -244,6 +248,7 @@ class _Reader:
     def _class(self, cls: type) -> Snapshot:
         """One whose methods close over traced values is built as a subclass."""
         attributes = own_attributes(cls)
+        self.classes.append(cls)
 
         def subclass(functions: list[Any]) -> type:
             body: dict[str, Any] = {"__module__": cls.__module__, "__qualname__": cls.__qualname__}
@@ -324,13 +329,24 @@ def _object_of(cls: Any, names: Sequence[str], values: Sequence[Any]) -> object:
     return built
 
 
-def snapshot_of(function: object) -> tuple[Snapshot, list[Array]]:
-    """The snapshot of a callable, and the traced values from which `build` makes it again."""
+def _read(function: object) -> tuple[Snapshot, _Reader]:
     reader = _Reader(shares=False)
     snapshot = reader.read(function)
     if reader.mutates:
         reader = _Reader(shares=True)
         snapshot = reader.read(function)
+    return snapshot, reader
+
+
+def state_of(code: object) -> tuple[int, list[type]]:
+    """A number that changes with what a function or a class reads, and the classes among that."""
+    snapshot, reader = _read(code)
+    return hash(snapshot.key), reader.classes
+
+
+def snapshot_of(function: object) -> tuple[Snapshot, list[Array]]:
+    """The snapshot of a callable, and the traced values from which `build` makes it again."""
+    snapshot, reader = _read(function)
     if not reader.complete:
         snapshot = dataclasses.replace(snapshot, key=(snapshot.key, Identity(function)))
     return snapshot, reader.tracers

@@ -43,6 +43,17 @@ def _ordinary_settings(x64: bool) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def on_the_host() -> Iterator[None]:
+    """The ordinary settings for a function that cannot be traced, and that places its arrays itself."""
+    with contextlib.ExitStack() as stack:  # JAX compiles anew for a setting that is given, even if it is the default
+        if jax.config.jax_numpy_dtype_promotion == "strict":  # pyright: ignore[reportAttributeAccessIssue]
+            stack.enter_context(jax.numpy_dtype_promotion("standard"))
+        if not jax.sharding.get_abstract_mesh().empty:
+            stack.enter_context(jax.set_mesh(None))
+        yield
+
+
 def _mesh_of(avals: Sequence[Any]) -> AbstractMesh:
     """The mesh in force, or else that of an argument."""
     meshes = jax.sharding.get_abstract_mesh(), *(aval.sharding.mesh for aval in avals)

@@ -21,21 +21,13 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
+from .affinity import LINEAR, PRODUCTS
 from .callbacks import STEP_CONTROL, adapted
 from .hints import users_code
 from .jaxprs import aval_of, bind, called, interpret, scan_counts, within
 from .piecewise import JUMPS, KINKS, UNLOCATED, Pieces, Rule, name_of
 from .switched_off import Use, of_constant, of_result
 from .trees import is_traced, stop_gradient
-
-# What keeps an affine function of the time and the state affine.
-_LINEAR = {
-    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "select_n", "convert_element_type", "copy", "copy_p"),
-    *("broadcast_in_dim", "reshape", "squeeze", "expand_dims", "transpose", "rev", "tile", "pad", "concatenate"),
-    *("slice", "split", "stack", "unstack", "gather", "dynamic_slice", "dynamic_update_slice", "scatter"),
-    *("scatter-add", "jaxode_linear_map", "stop_gradient"),
-}
-_PRODUCTS = ("mul", "dot_general")
 
 # The kind of each nonlinear function. A denominator is of the kind "power".
 KINDS = {
@@ -234,8 +226,8 @@ class _Interpreter:
             return self.run(inner, inputs)
         if name in ("eq", "ne", "is_finite"):  # these hold at single instants or throughout
             return [_Value(array) for array in bind(equation, *arrays)]
-        if name in _LINEAR or name in _PRODUCTS or (name == "div" and not inputs[1].moves):
-            results = _combined(bind(equation, *arrays), inputs, nonlinear=name in _PRODUCTS and len(moving) > 1)
+        if name in (*LINEAR, "stop_gradient") or name in PRODUCTS or (name == "div" and not inputs[1].moves):
+            results = _combined(bind(equation, *arrays), inputs, nonlinear=name in PRODUCTS and len(moving) > 1)
             if name == "convert_element_type":
                 return [results[0]._replace(is_clock=inputs[0].is_clock)]
             return results

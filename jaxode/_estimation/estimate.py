@@ -216,7 +216,8 @@ def estimate(
     build = eqx.filter_jit(coordinates_of) if is_traced((problem.target, ordered)) else coordinates_of
     coordinates = build(problem.target, (fixed,) if isinstance(fixed, str) else tuple(fixed), ordered)
     if covariance:
-        _check_covariance(covariance, problem, 1 if per_subject else subject_count(data), coordinates)
+        with jax.numpy_dtype_promotion("standard"):
+            _check_covariance(covariance, problem, 1 if per_subject else subject_count(data), coordinates)
     if max_iterations is None:
         max_iterations = MOST_ITERATIONS
     if not isinstance(max_iterations, jax.Array):

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal, Unpack, get_args
 
 from .._core.arguments import choice, count
+from .._core.isolation import on_the_host
 from .._core.trees import is_traced
 from .._model.data import Data, observation_count
 from .._model.population import Target, effect_count
@@ -105,7 +106,7 @@ def fit(
     )
     if name == "saem" and starts > 1:
         raise ValueError('method="saem" has one start. Fit again with another `key`, or from other values.')
-    with Progress(progress) as shown:
+    with on_the_host(), Progress(progress) as shown:
         shown.text = "compiling"
         objective = objective_of(target, data, arguments)
         if not observation_count(data):

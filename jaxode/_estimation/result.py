@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from jaxtyping import PRNGKeyArray
 
+from .._core.isolation import on_the_host
 from .analysis.profile_result import Profile
 from .fitting.record import FitRecord
 
@@ -42,6 +43,7 @@ class Fit(FitRecord):
         stats: Counts of `subjects`, `observations`, `iterations` and `evaluations`, and times in seconds.
     """
 
+    @on_the_host()
     def profile(
         self, names: str | Sequence[str] | None = None, *, level: float = 0.95, progress: bool = True
     ) -> Profile:
@@ -50,12 +52,14 @@ class Fit(FitRecord):
 
         return profile(self, names, level, progress)
 
+    @on_the_host()
     def bootstrap(self, samples: int = 200, *, key: PRNGKeyArray | int = 0, progress: bool = True) -> "pd.DataFrame":
         """Fit again to subjects drawn with replacement. Returns a data frame of the estimates and `converged`."""
         from .analysis.bootstrap import bootstrap
 
         return bootstrap(self, samples, key, progress)
 
+    @on_the_host()
     def residuals(self, *, simulations: int = 1000, key: PRNGKeyArray | int = 0) -> "pd.DataFrame":
         """A data frame of the observations, with ID, TIME, DV, PRED, IPRED, IWRES, CWRES, NPDE and the covariates.
 

@@ -1,23 +1,30 @@
 """The negative log-likelihood of a data set, as a JAX function with derivatives of every order."""
 
+import contextlib
 import functools
 from typing import Any, Unpack
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from .._core.autodiff import Positions, deferred, differentiable_scalar
+from .._core.isolation import needs_isolation
 from .._core.status import Report, Status, nan_where
-from .._core.trees import ravel, select_leaves, split
+from .._core.threads import core_count, in_threads
+from .._core.trees import is_traced, ravel, select_leaves, split
 from .._flows.entry import run
-from .._model.data import Data
+from .._model.data import Data, subject_count
 from .._model.population import Target, effect_count
 from .._population.estimator import LikelihoodOptions, Method
 from .._population.marginal import SubjectTerm, subject_term
 from .problem import Problem, problem_to_run
 from .subjects import batch_of, checked, over_subjects
+
+_LEAST_SHARED_RECORDS = 1000
+_COMPILED: set[int] = set()
 
 
 def subject_terms(problem: Problem, by: Positions | None = None) -> SubjectTerm:
@@ -72,6 +79,33 @@ def total(problem: Problem) -> tuple[Array, Report]:
     return differentiable_scalar(value, value_and_gradient, problem, serial=problem.options.serial)
 
 
+def _repays_threads(problem: Problem) -> bool:
+    """Whether the call is outside any transformation, in ordinary settings, and takes well over a millisecond."""
+    if not problem.options.serial or is_traced((problem, jnp.zeros(()))) or needs_isolation(problem):
+        return False
+    is_from_file = hasattr(problem.target, "_solve_options")  # such a network is slow even for a few records
+    is_large = len(problem.data._records.time) >= _LEAST_SHARED_RECORDS or is_from_file
+    return is_large and problem.subjects is None and min(core_count(), subject_count(problem.data) // 2) > 1
+
+
+def _on_all_cores(problem: Problem) -> tuple[Array, Report]:
+    """`total`, with the subjects dealt out to the cores. The parts have one shape, and so one program."""
+    count = subject_count(problem.data)
+    parts, x64 = min(core_count(), count // 2), jax.config.jax_enable_x64  # pyright: ignore[reportAttributeAccessIssue]
+    dealt = np.pad(np.arange(count, dtype=np.int32), (0, -count % parts), constant_values=-1).reshape(-1, parts).T
+
+    def one(numbers: np.ndarray) -> tuple[Array, Report]:
+        with contextlib.nullcontext() if jax.config.jax_enable_x64 == x64 else jax.enable_x64(x64):  # pyright: ignore
+            return jax.device_get(run(total, problem._replace(subjects=jnp.asarray(numbers))))
+
+    program = hash((jax.tree.structure(problem), dealt.shape))
+    first = [] if program in _COMPILED else [one(dealt[0])]  # or each thread would compile it
+    _COMPILED.add(program)
+    values, reports = zip(*first, *in_threads(one, dealt[len(first) :], parts), strict=True)
+    reports = jax.tree.map(lambda *columns: np.stack(columns, axis=1).ravel()[:count], *reports)
+    return jax.device_put((np.sum(values), reports))
+
+
 def nll(
     target: Target, data: Data, *, method: Method = "focei", subjects: Any = None, **options: Unpack[LikelihoodOptions]
 ) -> Array:
@@ -100,4 +134,5 @@ def nll(
     problem = problem_to_run(target, data, method, options)
     if subjects is not None:
         problem = problem._replace(subjects=batch_of(subjects, data))
-    return checked(*run(total, problem), data, problem.options, problem.subjects)
+    results = _on_all_cores(problem) if _repays_threads(problem) else run(total, problem)
+    return checked(*results, data, problem.options, problem.subjects)

@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from .._core.autodiff import linearised
 from .._core.matrices import cholesky
@@ -15,6 +14,7 @@ from .._likelihood.endpoints import Endpoint
 from .._model.distributions import Gaussian, LogNormal, Moments, prediction
 from .._population.joint import Effects, Individual
 from .problem import Problem
+from .subjects import over_chunk
 
 
 class Observations(NamedTuple):
@@ -126,9 +126,8 @@ def _observations(individual: Individual, eta: Effects, holds_variance: bool) ->
     return result, first.then(report)
 
 
-@eqx.filter_jit
-def observations(problem: Problem, length: int, numbers: ArrayLike, etas: ArrayLike) -> tuple[Observations, Report]:
-    def one(pair: tuple[Array, Array]) -> tuple[Observations, Report]:
-        return _observations(problem.individual(pair[0], length), pair[1], problem.estimator.holds_variance)
+def observations(problem: Problem, length: int, numbers: Array, etas: Array) -> tuple[Observations, Report]:
+    def one(number: Array, eta: Array) -> tuple[Observations, Report]:
+        return _observations(problem.individual(number, length), eta, problem.estimator.holds_variance)
 
-    return jax.lax.map(one, (numbers, etas))
+    return over_chunk(one, problem.options, numbers, etas)

@@ -9,11 +9,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import jaxpr_as_fun
 from jaxtyping import Array, PyTree
 
 from .._core.loops import in_one_kernel
+from .._core.staleness import forget_stale_programs
 from .._core.status import Report, Status, raise_on_failure
-from .._core.trees import is_traced
+from .._core.trees import is_traced, read, write
 from .._flows.options import Options
 from .._model.data import Data, decode_id
 from .._model.parameters import with_array_parameters
@@ -25,6 +27,8 @@ T = TypeVar("T")
 
 # The most subjects in one `vmap`, which bounds the memory of their solves.
 _BATCH = 2048
+
+UNUSED = -2  # in place of a subject's number. That of a subject without records is -1
 
 
 def over_subjects(function: Callable[..., T], options: Options, *columns: PyTree) -> T:
@@ -43,6 +47,20 @@ def over_subjects(function: Callable[..., T], options: Options, *columns: PyTree
     index = np.minimum(np.arange(batches * size), count - 1).reshape(batches, size)
     results = lax.map(lambda rows: jax.vmap(function)(*rows), jax.tree.map(lambda x: x[index], columns))
     return jax.tree.map(lambda x: x.reshape(batches * size, *x.shape[2:])[:count], results)
+
+
+def over_chunk(function: Callable[..., T], options: Options, numbers: Array, *columns: PyTree) -> T:
+    """`over_subjects`, except that the rows from the first number that is `UNUSED` on give zeros, and cost nothing."""
+    if len(numbers) == 1 or not options.serial:
+        return over_subjects(function, options, numbers, *columns)
+    rows = numbers, *columns
+    closed, like = jax.make_jaxpr(function, return_shape=True)(*read(rows, 0))
+
+    def fill(i: Array, results: list[Array]) -> list[Array]:
+        return write(results, i, jaxpr_as_fun(closed)(*jax.tree.leaves(read(rows, i))))
+
+    empty = [jnp.zeros((len(numbers), *leaf.shape), leaf.dtype) for leaf in jax.tree.leaves(like)]
+    return jax.tree.structure(like).unflatten(lax.fori_loop(0, jnp.sum(numbers != UNUSED), fill, empty))
 
 
 def _require_complete_covariates(target: Target, data: Data) -> None:
@@ -68,15 +86,18 @@ def prepared(target: Target, data: Data) -> Target:
         raise TypeError(f"Expected an instance of a `jaxode.Model` or `jaxode.Population`, not {target!r}.{hint}")
     if not isinstance(data, Data):
         raise TypeError(f"Expected `jaxode.Data`, not {type(data).__name__}. Use `read_data` or `Data.from_arrays`.")
+    forget_stale_programs(target)
     target = with_array_parameters(target)
     _require_complete_covariates(target, data)
     warn_of_compartments_left_off(target, data._records)
     return with_indices_checked(target, data)
 
 
-def describe(evidence: tuple[Report, Any, Any, Any]) -> str:
+def describe(evidence: tuple[Report, Any, Any, Any, Any]) -> str:
     """The message for the first subject that failed, from the result of `evidence_of`."""
-    reports, ids, start, lines = evidence
+    reports, ids, start, lines, subjects = evidence
+    if subjects is not None:
+        ids, start = ids[subjects], start[subjects]
     failed = np.flatnonzero(reports.status)
     status, record, time = (column[failed[0]] for column in reports)
     place = others = ""
@@ -88,12 +109,9 @@ def describe(evidence: tuple[Report, Any, Any, Any]) -> str:
     return f"Subject {decode_id(ids[failed[0]])}{place}: {Status(int(status)).message}{others}"
 
 
-def evidence_of(reports: Report, data: Data, subjects: Array | None = None) -> tuple[Report, Array, Array, Array]:
+def evidence_of(reports: Report, data: Data, subjects: Array | None = None) -> tuple[Report, Any, Any, Any, Any]:
     """The arrays that `describe` needs. The reports are those of the `subjects`, or of all."""
-    ids, start = data._ids, data._start
-    if subjects is not None:
-        ids, start = ids[subjects], start[subjects]
-    return reports, ids, start, data._records.line
+    return reports, data._ids, data._start, data._records.line, subjects
 
 
 def checked(result: T, reports: Report, data: Data, options: Options, subjects: Array | None = None) -> T:

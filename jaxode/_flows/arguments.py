@@ -60,6 +60,19 @@ def _controller(given: SolveOptions, solver: diffrax.AbstractSolver) -> diffrax.
     return controller
 
 
+def _linear(given: SolveOptions) -> bool | None:
+    """`Options.linear`. An option that concerns steps, or a way to differentiate them, asks for steps."""
+    solver, of_steps = (
+        given.get("solver", "auto"),
+        [name for name in ("controller", "dt0") if given.get(name) is not None],
+    )
+    if solver == "linear" and of_steps:
+        raise ValueError(f'solver="linear" takes no steps, so it has no use for `{of_steps[0]}`. Leave that out.')
+    if solver != "auto":
+        return solver == "linear"
+    return False if of_steps or given.get("max_step") is not None or given.get("derivative", "auto") != "auto" else None
+
+
 def _suits_single(rtol: Any) -> bool:
     """Whether float32 can meet a tolerance. Zero leaves the accuracy to `atol`."""
     return is_traced(rtol) or not np.any((rtol > 0) & (rtol < 0.99 * LEAST_SINGLE_RTOL))
@@ -103,6 +116,7 @@ def resolve(given: SolveOptions, target: object, *, single: bool = False) -> Opt
         max_firings=count("max_firings", given.get("max_firings", 1000)),
         batching=batching,
         keeps_sizes=keeps_sizes and controller is None,
+        linear=_linear(given),
         single=single and has_doubles and _suits_single(rtol),
         throw=bool(given.get("throw", True)),
     )

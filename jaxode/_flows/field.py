@@ -20,6 +20,7 @@ from .._core.smoothness import Argument
 from .._core.trees import float_positions, select_leaves, stop_gradient, stop_gradient_unless
 from .._model.layout import Layout
 from .._model.model import Guarded, Model
+from .._solvers.exponential import Transitions
 from .._solvers.sparse import Sparsity
 from .delay_history import DelayHistory
 from .mass import Mass, mass_of, velocity
@@ -47,6 +48,7 @@ class Field(eqx.Module):
     delay_history: DelayHistory | None = None
     structure: Structure = eqx.field(static=True, default=Structure())
     modes: Array | None = None  # in which the switches are held; None if they take their own
+    solution: tuple[Transitions, Vector] | None = None  # of a linear model that is the same on all intervals
 
     @property
     def mass(self) -> Mass | None:

@@ -19,7 +19,7 @@ def default_rtol(single: bool = False) -> float:
 class SolveOptions(TypedDict, total=False):
     """Keyword arguments of every function that integrates; `docs/derivatives.md` explains them."""
 
-    solver: Literal["auto", "tsit5", "dopri8", "rodas5p"] | diffrax.AbstractSolver
+    solver: Literal["auto", "linear", "tsit5", "dopri8", "rodas5p"] | diffrax.AbstractSolver
     derivative: Literal["auto", "tangent", "tape", "sensitivity", "adjoint", "forward", "reverse", "backsolve"]
     rtol: ArrayLike
     atol: ArrayLike | None
@@ -47,6 +47,7 @@ class Options(eqx.Module):
     batching: str = eqx.field(static=True)
     throw: bool = eqx.field(static=True)
     keeps_sizes: bool = eqx.field(static=True)  # whether the program also serves an `atol` of zero
+    linear: bool | None = eqx.field(static=True)  # whether the flow is the exact one; None for wherever it applies
     single: bool = eqx.field(static=True, default=False)  # whether `entry.run` is to turn 64-bit types off
     reversible: bool = eqx.field(static=True, default=False)  # whether JAX is to differentiate in reverse mode
     defers_stiff_solver: bool = eqx.field(static=True, default=False)  # see `stiffness.py`

@@ -304,3 +304,23 @@ def in_table_order(data: Data, by_subject: PyTree) -> PyTree:
 
 def in_file_order(data: Data, by_subject: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x[data._file_order], in_table_order(data, by_subject))
+
+
+def rounded_up(count: int, least: int) -> int:
+    """To a power of two."""
+    return max(least, 1 << (count - 1).bit_length())
+
+
+def with_round_shapes(data: Data) -> Data:
+    """For `subject_at` with a `length` only. Data of about the same size then share a program."""
+    if subject_count(data) == 1:
+        return data
+
+    def padded(column: Array, least: int) -> Array:
+        column = np.asarray(column)  # pyright: ignore[reportAssignmentType]
+        return jax.device_put(column[np.minimum(np.arange(rounded_up(len(column), least)), len(column) - 1)])
+
+    records = jax.tree.map(lambda column: padded(column, 1024), data._records)
+    unused: Any = None
+    start, count, t0 = (padded(each, 64) for each in (data._start, data._count, data._t0))
+    return Data(records, start, count, t0, unused, unused, unused, 0)

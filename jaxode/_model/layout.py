@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple, cast
 
@@ -54,6 +55,8 @@ def _node_of(state: Any, path: Path, shapes: dict[Path, tuple[int, ...]]) -> _No
     if shape is not None:
         shapes[path] = shape
         return None
+    if state is None and path:
+        return _Node((), (), jax.tree.structure(None))
     if entries is None:
         place = f" as {_label(path)!r}" if path else ""
         raise TypeError(
@@ -79,16 +82,14 @@ def _paths(node: _Node | None, path: Path = ()) -> Iterator[Path]:
 def _parts(node: _Node | None, state: Any, path: Path, source: str) -> Iterator[Any]:
     """The arrays of a state that should have the structure `node`."""
     entries = _entries(state)
+    if state is None and node is not None and not node.names:
+        return
     if node is None and (entries is None or isinstance(state, list | tuple)):
         yield state
         return
     values = None if entries is None else entries[0]
-    if (
-        node is not None
-        and node.structure is not None
-        and type(state) in (list, tuple)
-        and len(state) == len(node.names)
-    ):
+    is_sequence = isinstance(state, list | tuple) and not hasattr(state, "_fields")
+    if node is not None and node.structure is not None and is_sequence and len(state) == len(node.names):
         values = dict(zip(node.names, state, strict=True))
     if node is None or values is None or values.keys() != set(node.names):
         place = f" for {_label(path)!r}" if path else ""
@@ -110,6 +111,13 @@ def _assembled(node: _Node | None, parts: Iterator[Array]) -> PyTree:
     return node.structure.unflatten(children)
 
 
+def _dict_keys(tree: PyTree) -> set[tuple[Any, ...]]:
+    """Those of each plain dict in it that has several."""
+    found = set()
+    jax.tree.leaves(tree, is_leaf=lambda node: bool(type(node) is dict and len(node) > 1 and found.add(tuple(node))))
+    return found
+
+
 def updated(state: PyTree, changes: PyTree) -> PyTree:
     """`changes`, with the entries of `state` that a dict among them leaves out."""
     entries = _entries(state)
@@ -123,9 +131,10 @@ class Layout:
     keys: tuple[Any, ...] | None  # of its arrays in the order written, dotted if nested; None if the state is one array
     shapes: tuple[tuple[int, ...], ...]
     nesting: _Node | None = None  # None for one array, or one dict of arrays
+    has_lost_order: bool = False  # whether a dict in it seems to come from the model's fields, where JAX sorts the keys
 
     @classmethod
-    def of(cls, state: PyTree) -> "Layout":
+    def of(cls, state: PyTree, model: PyTree = None) -> "Layout":
         shapes: dict[Path, tuple[int, ...]] = {}
         root = _node_of(state, (), shapes)
         if not shapes:
@@ -133,6 +142,8 @@ class Layout:
         layout = cls(None if root is None else tuple(map(_label, shapes)), tuple(shapes.values()))
         if root != layout._root:
             layout = dataclasses.replace(layout, nesting=root)
+        if not _dict_keys(state).isdisjoint(_dict_keys(model)):
+            layout = dataclasses.replace(layout, has_lost_order=True)
         limits.require("states", layout.size, limits.STATES, "Use a coarser model.")
         return layout
 
@@ -181,6 +192,16 @@ class Layout:
             start = end
         return _assembled(self._root, iter(parts))
 
+    def warn_of_lost_order(self) -> None:
+        """To be called wherever a state is known by its position."""
+        if self.has_lost_order:
+            warnings.warn(
+                "`initial` seems to return a dict that the model holds in a field, where JAX sorts the keys. So CMT, "
+                f"an index and `mass` count the states in the order {', '.join(map(repr, self.keys or ()))}. To keep "
+                "your own order, hold a `collections.OrderedDict`, or write the dict out in `initial`.",
+                stacklevel=2,
+            )
+
     def _located(self, state: StateKey) -> tuple[int, Path] | None:
         """The array that `state` names, and the index within it."""
         is_position = self.nesting is not None and self.nesting.structure is not None and isinstance(state, int)
@@ -199,6 +220,7 @@ class Layout:
         located = self._located(state)
         if located is None:
             if isinstance(state, int | np.integer) and -self.size <= state < self.size:
+                self.warn_of_lost_order()
                 return int(state) % self.size
             known = f"the states are {', '.join(map(repr, self.keys))}" if self.keys else "the state is one array"
             raise ValueError(f"The model has no state {state!r}: {known}, with indices from 0 to {self.size - 1}.")

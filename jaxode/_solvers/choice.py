@@ -11,6 +11,7 @@ from .runge_kutta import Dopri8, RungeKutta, Tsit5
 
 NAMED: dict[str, tuple[diffrax.AbstractSolver, ...]] = {
     "auto": (Tsit5(), Rodas5P()),
+    "linear": (Tsit5(),),  # it is never called
     "tsit5": (Tsit5(),),
     "dopri8": (Dopri8(),),
     "rodas5p": (Rodas5P(),),

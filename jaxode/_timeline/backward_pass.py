@@ -11,7 +11,7 @@ from .._core.loops import repeat
 from .._core.status import Status, code
 from .._core.trees import accumulate, read, select, select_leaves, zeros_like
 from .._flows.field import Interval
-from .._flows.methods import FLOWS
+from .._flows.methods import flow_of
 from .._flows.options import Options
 from .._flows.pullback import Adjoint, BackwardInterval, apply_vjp, with_hessian_term
 from .._lockstep.call import in_lockstep
@@ -91,7 +91,7 @@ def _iterate_backwards(
     by_inputs = zeros_like(inputs)._replace(model=sums)
     adjoint = Adjoint(state.position.y, by_inputs, state.hessian_accumulator, state.dt, state.status)
     adjoint = apply_vjp(after_interval, inputs, solved.y1, state.position, adjoint)
-    adjoint, tape_state = FLOWS[options.derivative].pull_back(
+    adjoint, tape_state = flow_of(options).pull_back(
         BackwardInterval(lambda inputs: rebuilt(inputs)[2], inputs, solved), adjoint, buffers.tape_state, options
     )
     if stop.model.mass() is not None:
@@ -130,7 +130,7 @@ def backward_pass(
 
     zeros = zeros_like(_floats(ivp))
     leaves = select_leaves(ivp.subject_model.model, wanted.model)[0]
-    tape_state = FLOWS[options.derivative].tape_state(forward_log.tape, forward_log.end, options)
+    tape_state = flow_of(options).tape_state(forward_log.tape, forward_log.end, options)
     by_time = zeros.event_table.time if wanted.times else None
     buffers = _Buffers(zeros_like(leaves), by_time, zeros.event_table.jumps, tape_state)
     iterations = jnp.where(forward_log.end.control.status == 0, forward_log.iterations, 0)

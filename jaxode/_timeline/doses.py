@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.trees import stop_gradient
 from .._model.events import Route
 from .._model.layout import Layout
 from .._model.model import Model
@@ -38,6 +39,8 @@ class Delivery(NamedTuple):
 def recorded_states(compartment: Array, records: Records, layout: Layout) -> Array:
     """The places in the state vector of compartments that the records give by number or by name."""
     state = compartment - 1
+    if not records.features.compartments:
+        layout.warn_of_lost_order()
     for number, name in enumerate(records.features.compartments, start=1):
         state = jnp.where(compartment == -number, layout.index(name), state)
     return state
@@ -57,6 +60,15 @@ def has_lag(model: Model) -> bool:
     """Whether any route may delay a dose. Only a plain Python zero is known not to."""
     lags = (getattr(route, "lag", 0) for route in model.routes().values())
     return any(not isinstance(lag, int | float) or lag != 0 for lag in lags)
+
+
+def _with_amount_kept(dose: Delivery, start: Array) -> Delivery:
+    """Float32 rounds the end of a short infusion at a late time. The rate makes up for that, or a bolus does."""
+    wanted, rounded = stop_gradient((dose.duration, (start + dose.duration) - start))
+    vanishes = (wanted > 0) & (rounded == 0)
+    factor = jnp.where(rounded > 0, wanted / rounded, jnp.where(vanishes, 0.0, 1.0))
+    bolus = jnp.where(vanishes, dose.inflow * dose.duration, dose.bolus)
+    return dose._replace(bolus=bolus, inflow=factor * dose.inflow)
 
 
 def deliver(model: Model, layout: Layout, dose: Doses) -> Delivery:
@@ -83,4 +95,5 @@ def deliver(model: Model, layout: Layout, dose: Doses) -> Delivery:
     inflow = jnp.where(infused, jnp.where(by_rate, extent, amount / extent), 0.0)
     periodic = (dose.steady == 0) | (dose.interval > 0) | (infused & (dose.amount == 0))
     valid = known & (lag >= 0) & (extent > 0) & (duration >= 0) & jnp.isfinite(amount) & periodic
-    return Delivery(lag, jnp.where(infused, 0.0, amount), inflow, duration, infused, valid)
+    delivery = Delivery(lag, jnp.where(infused, 0.0, amount), inflow, duration, infused, valid)
+    return _with_amount_kept(delivery, dose.time + lag) if duration.dtype == jnp.float32 else delivery

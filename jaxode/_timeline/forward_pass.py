@@ -15,7 +15,7 @@ from .._flows.control import StepControlState, after_root
 from .._flows.delay_history import SMOOTH, Breakpoints, DelayHistory, Segments, Steps, with_break
 from .._flows.field import Field, Interval, Probed, Vector, delays_of
 from .._flows.firing import Root
-from .._flows.methods import FLOWS
+from .._flows.methods import flow_of
 from .._flows.options import Options
 from .._flows.pullback import IntervalSolution
 from .._flows.roots import LAST_BREAK, NEXT_BREAK, SWITCH, TRIGGER, kinds_of
@@ -26,6 +26,7 @@ from .._lockstep.call import in_lockstep
 from .._model.model import DelayModel
 from . import root_tracking
 from .ivp import IVP, Position, Stop, consistent, state_after_interval
+from .linearity import with_linear_solution
 from .retry import Retry, retry
 from .root_tracking import RootTracker
 from .step_control import control_after_jump, initial_control, with_displaced_probe
@@ -106,8 +107,10 @@ def _interval_start(
     status = flag(control.status, ~((interval.length >= 0) & (interval.length < jnp.inf)), Status.BAD_TIME)
     if y is not state.position.y:  # a DAE
         status = flag(status, ~jnp.all(jnp.isfinite(y)), Status.SINGULAR)
-    control = with_displaced_probe(control._replace(status=status), interval, y, options)
-    if not ivp.has_infinite_times:
+    control = control._replace(status=status)
+    if not options.linear:
+        control = with_displaced_probe(control, interval, y, options)
+    if options.linear or not ivp.has_infinite_times:
         return Progress(jnp.zeros(()), y, control), None
     wanted = jnp.asarray(interval.is_infinite)
     constant = stop_gradient(interval)
@@ -152,9 +155,7 @@ def _integrate_interval(
     stop_conditions = StopConditions(crossings, steady_test)
     goal = _goal(ivp, state, interval, stop_conditions, is_record, active)
     record: Any = buffers.steps
-    end, stop_conditions, steps = FLOWS[options.derivative].integrate(
-        interval, start, goal, options, record, stop_conditions
-    )
+    end, stop_conditions, steps = flow_of(options).integrate(interval, start, goal, options, record, stop_conditions)
     history = interval.field.delay_history
     if history is not None:
         interval = interval.with_field(delay_history=history._replace(steps=steps, taken=end.control.accepted))
@@ -218,7 +219,8 @@ def _iterate(
 
     position = state_after_interval(ivp, stop, state.position, interval, end.y, end.s, root, options)
     control = _control_after(integrated, position.y)
-    control = control_after_jump(ivp, control, stop, interval, state.record, is_record, root, end.y, position)
+    if not options.linear:
+        control = control_after_jump(ivp, control, stop, interval, state.record, is_record, root, end.y, position)
     history = interval.field.delay_history
     if tracker is not None and root is not None:
         control = select(at_root, after_root(control, interval, position.t, root.step, options), control)
@@ -283,7 +285,7 @@ def _initial_loop_state(ivp: IVP, options: Options, logged: bool) -> tuple[_Loop
             root = Root(tracker.waiting, tracker.waiting, jnp.zeros(()), y)
         solved = IntervalSolution(y, y, jnp.zeros(()), _replay_control(control, control), zero)
         log = buffer(LogEntry(zero, zero, start, solved, modes, root), _log_length(ivp, field, options))
-        buffers = buffers._replace(log=log, steps=FLOWS[options.derivative].empty_tape(y, options))
+        buffers = buffers._replace(log=log, steps=flow_of(options).empty_tape(y, options))
     return _LoopState(zero, zero, zero, start, jnp.asarray(True), control, tracker, segments), buffers
 
 
@@ -318,8 +320,12 @@ def forward_pass(ivp: IVP, options: Options, *, logged: bool = False) -> tuple[S
     def unfinished(state: _LoopState) -> Array:
         return (state.record < ivp.count) & (state.control.status == 0)
 
-    run = functools.partial(repeat, unfinished, functools.partial(_iterate, ivp, options))
-    loops = functools.partial(_with_retries, run, *_initial_loop_state(ivp, options, logged), options)
+    initial = _initial_loop_state(ivp, options, logged)
+
+    def loops() -> tuple[_LoopState, _Buffers, Array]:
+        iterate = functools.partial(_iterate, with_linear_solution(ivp) if options.linear else ivp, options)
+        return _with_retries(functools.partial(repeat, unfinished, iterate), *initial, options)
+
     end, buffers, discarded = loops() if options.serial else in_lockstep(loops)
     report = ivp.report.then(Report(end.control.status, end.record, stop_gradient(end.position.t)))
     report = select(ivp.count > 0, report, report._replace(status=code(Status.SUCCESS)))

@@ -21,6 +21,7 @@ from .._flows.steady_state import infinite_length, with_steady_state_derivatives
 from .._flows.switches import Structure
 from .._model.layout import Layout
 from .._model.model import Guarded, Model
+from .._solvers.exponential import Transitions
 from .._solvers.linear import times
 from .._solvers.sparse import Sparsity
 from .event_table import EventTable, Jumps, margin
@@ -58,6 +59,7 @@ class IVP(eqx.Module):
     rows: int = eqx.field(static=True)
     has_infinite_times: bool = eqx.field(static=True, default=False)
     carry_forward: bool = eqx.field(static=True, default=False)
+    solution: tuple[Transitions, Vector] | None = None  # as in `Field`
 
     def index(self, iteration: Array) -> Array:
         """The row of the event table that comes at this place in the order of the stops."""
@@ -76,7 +78,9 @@ class IVP(eqx.Module):
         self, stop: Stop, position: Position, delay_history: DelayHistory | None = None, modes: Array | None = None
     ) -> Interval:
         """From minus infinity, the model's clock stands just before the stop. After infinity, it is set to it."""
-        field = Field(stop.model, position.inflow, self.layout, self.sparsity, delay_history, self.structure, modes)
+        field = Field(
+            stop.model, position.inflow, self.layout, self.sparsity, delay_history, self.structure, modes, self.solution
+        )
         t0, t1 = position.t, stop.time
         if stop.jump is not None and stop.jump.restart is not None:
             t1 = jnp.where(stop.jump.restart.clears, t0, t1)  # what is about to be cleared need not be solved
@@ -146,7 +150,7 @@ def state_after_interval(
 ) -> Position:
     """After an interval has ended in `y`: the position past the stop's jump, or past the triggers that fired."""
     early = jnp.asarray(False) if root is None else jnp.any(root.fired)
-    if ivp.has_infinite_times:
+    if ivp.has_infinite_times and not options.linear:
         resting = has_infinite_length(position.t, stop.time) & ~early
         length = stop_gradient(jnp.where(resting, reach * interval.length, 0.0))
         y = _checkpointed_cond(resting, lambda: with_steady_state_derivatives(interval, reach, y, length), y)

@@ -135,6 +135,8 @@ def ivp_of(
             "A `DelayModel` has no resets, steady-state doses or infinite times, since its past would be unknown. "
             "Give explicit doses over a finite time, and each occasion its own ID."
         )
+    if first.mass() is not None:
+        layout.warn_of_lost_order()
     y = initial_vector(first, layout, subject.t0)
     if options.throw and draft.tied is not None:  # this arises only under differentiation, whose statuses nobody sees
         y = raise_on_failure(y, draft.tied, lambda _: Status.TIED_SWITCHES.message, None)

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._core.autodiff import differentiable, linearised, pullback_of
 from .._core.closures import with_closures
+from .._core.staleness import forget_stale_programs
 from .._core.status import Report, Status, raise_on_failure
 from .._core.trees import ravel
 from .._flows.arguments import resolve
@@ -123,6 +124,7 @@ def _problem(
         if isinstance(model, type):
             hint = f"Write `{model.__name__}()`."
         raise TypeError(f"Expected an instance of a `jaxode.Model`, not {model!r}. {hint}")
+    forget_stale_programs(model)
     model = with_closures(with_array_parameters(model))
     resolved = resolve(options, model, single=is_single(model))
     events, declared = as_events(events), None

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 from .._core.autodiff import Positions, contract, linearised, size_of, with_rule
 from .._core.status import Status, nan_where, raise_on_failure
 from .._core.trees import join, ravel, select_leaves, split
-from .._flows.methods import FLOWS
+from .._flows.methods import flow_of
 from .._flows.options import Options
 from .._flows.sensitivity import controlled_jacobian
 from .._flows.switches import Structure
@@ -20,6 +20,7 @@ from .backward_pass import WantedCotangents, backward_pass
 from .declared_events import DeclaredEvents
 from .forward_pass import Outcome, States, forward_pass
 from .ivp_setup import ivp_of, options_for, structure_for
+from .linearity import with_linear_flow
 from .time_varying_model import TimeVaryingModel, dynamic_positions
 
 
@@ -45,8 +46,9 @@ def _relevant(problem: SubjectProblem, moving: Iterable[int]) -> Positions:
 
 def _jacobian(problem: SubjectProblem, by: Positions) -> tuple[States, Array, Outcome]:
     """The states and their Jacobian by the leaves `by`, in forward mode, with the axis of the parameters first."""
-    controlled = FLOWS[problem.options.derivative].controls_tangents and bool(by)
-    point, rebuild = ravel(problem._replace(options=problem.options.replace(sees_tangents=controlled)), by)
+    controlled = flow_of(problem.options).controls_tangents and bool(by)
+    options = problem.options.replace(sees_tangents=controlled, reversible=False)
+    point, rebuild = ravel(problem._replace(options=options), by)
     differentiate = controlled_jacobian if controlled else linearised
     return differentiate(lambda x: _solve(rebuild(x)), point)
 
@@ -62,7 +64,7 @@ def _differentiated(perturbed: SubjectProblem, problem: SubjectProblem) -> Posit
 
 
 def _builds_jacobian(problem: SubjectProblem, by: Positions) -> bool:
-    return FLOWS[problem.options.derivative].builds_jacobian(size_of(problem, by))
+    return flow_of(problem.options).builds_jacobian(size_of(problem, by))
 
 
 @eqx.filter_custom_vjp
@@ -118,11 +120,13 @@ def states(
     subject_model: TimeVaryingModel, subject: Subject, declared: DeclaredEvents | None, options: Options
 ) -> tuple[States, Outcome]:
     """The state at each record, NaN from a failure on. JAX can differentiate it in the mode that `options` name."""
-    structure = structure_for(subject_model)
-    options = options_for(subject_model, subject, declared, structure, options)
+    options, structure = with_linear_flow(subject_model, subject, options), Structure()
+    if not options.linear:
+        structure = structure_for(subject_model)
+        options = options_for(subject_model, subject, declared, structure, options)
     problem = SubjectProblem(subject_model, subject, declared, options, structure)
     if options.reversible:
         return _reversible(problem)
-    if FLOWS[options.derivative].controls_tangents:
+    if flow_of(options).controls_tangents:
         return with_rule(_solve, _sensitivity_rule, problem)
     return _solve(problem)

@@ -4,8 +4,10 @@ Let `P(y)` be the state one dosing interval after `y`. The steady state solves `
 
     ((1 + d) I - dP/dy) step = P(y) - y.
 
-For a linear model that is one step. A conserved total gives `dP/dy` an eigenvalue of one, so a small `d` keeps the
+A conserved total gives `dP/dy` an eigenvalue of one, so a small `d` keeps the
 matrix regular and the total as it is. Derivatives come from the implicit function theorem on the same equation.
+
+A linear model has `P(y) = E y + P(0)`, and needs no search.
 """
 
 from typing import NamedTuple
@@ -19,9 +21,10 @@ from .._core.autodiff import implicit, linearised, through_jacobian
 from .._core.status import Report, Status, success
 from .._core.trees import float_positions, select, stop_gradient
 from .._flows.field import Field, Vector
+from .._flows.linear import coefficients
 from .._flows.options import Options
 from .._flows.tolerance import absolute
-from .._solvers import dense
+from .._solvers import dense, exponential
 from .event_table import EventTable, Jumps
 from .forward_pass import Outcome, forward_pass
 from .ivp import IVP, Position
@@ -111,7 +114,18 @@ def _newton(like: IVP, cycle: _Cycle) -> tuple[Vector, Report]:
     return end.y + end.step, Report(report.status, cycle.regimen.record.astype(jnp.int32), cycle.regimen.time)
 
 
+def _of_linear_model(like: IVP, cycle: _Cycle) -> tuple[Vector, Report]:
+    regimen = cycle.regimen
+    gain, outcome = _period_map(like, cycle, jnp.zeros_like(cycle.start))
+    rates = coefficients(Field(cycle.subject_model.model, None, like.layout))[0]
+    y, found = exponential.limit(rates, regimen.interval, cycle.start, gain)
+    status = jnp.where(regimen.active, outcome.report.unless(~found, Status.NO_STEADY_STATE).status, 0)
+    return jnp.where(regimen.active, y, cycle.start), Report(status, regimen.record.astype(jnp.int32), regimen.time)
+
+
 def _periodic_state(like: IVP, cycle: _Cycle) -> tuple[Vector, Report]:
+    if cycle.options.linear:
+        return _of_linear_model(like, cycle)
     root, report = _newton(like, stop_gradient(cycle))
 
     def residual(y: Vector, cycle: _Cycle) -> Vector:
@@ -141,7 +155,7 @@ def periodic_states(
     def one(regimen: SteadyStateDoses) -> tuple[Vector, Report]:
         subject_model = TimeVaryingModel(like.subject_model.at(regimen.record))
         start = layout.flatten(subject_model.model.initial(), "initial")
-        if constant_infusions:
+        if constant_infusions and not options.linear:
             period = _period_of_constant(Field(subject_model.model, None, layout), start, regimen)
             regimen = regimen._replace(interval=period)
         cycle = _Cycle(subject_model, regimen, start, inner)

@@ -62,6 +62,8 @@ def _assumed_sizes(ivp: IVP, field: Field) -> Vector:
 
 def initial_control(ivp: IVP, field: Field, options: Options) -> StepControlState:
     """The step control at the start of a solve. The probe begins as the derivative of the initial state."""
+    if options.linear:
+        return StepControlState.start(jnp.zeros(0), None, None, False, options)._replace(status=ivp.report.status)
     t, structure = stop_gradient(ivp.start.t), ivp.structure
     probe = along_probe(lambda model, _: initial_vector(model, ivp.layout, t, STEP_CONTROL), field.model, None, None)
     sizes = clock = None

@@ -42,7 +42,7 @@ class TimeVaryingModel(eqx.Module):
     @property
     def layout(self) -> Layout:
         with users_code():
-            return eqx.filter_eval_shape(lambda: Layout.of(self.at(0).initial()))
+            return eqx.filter_eval_shape(lambda: Layout.of(self.at(0).initial(), self.model))
 
 
 def subject_model_of(target: Target, eta: Float[Array, " effects"], records: Records) -> TimeVaryingModel:
@@ -88,7 +88,8 @@ def dynamics(model: Model, t: Array, y: PyTree) -> PyTree:
     if not isinstance(model, DelayModel):
         return parts, model.rhs(t, y)
     delays = jnp.ravel(jnp.asarray(model.delays(t, y)))
-    return parts, delays, model.history(t), model.rhs(t, y, (y,) * len(delays))
+    past = tuple(jax.tree.map(lambda x, delay=delay: x + delay, y) for delay in delays)
+    return parts, delays, model.history(t), model.rhs(t, y, past)
 
 
 def dynamic_positions(subject_model: TimeVaryingModel) -> tuple[int, ...]:

@@ -76,7 +76,7 @@ def individuals(fit: Fit, ids: Sequence[Any] | None = None, *, log: bool = False
     from .._estimation.analysis.curves import curves
     from .._estimation.analysis.residuals import Diagnostics
 
-    diagnostics = Diagnostics(fit)
+    diagnostics = Diagnostics.of(fit)
     table = diagnostics.labelled_table
     if ids is not None:
         if not len(ids):

@@ -74,7 +74,7 @@ def vpc(
 
     if isinstance(prediction_corrected, str):
         choice("prediction_corrected", prediction_corrected, ("ratio", "difference"))
-    diagnostics = Diagnostics(fit)
+    diagnostics = Diagnostics.of(fit)
     draws = diagnostics.simulations(simulations, key)
     groups = by_endpoint(diagnostics.labelled_table)[:12]
     figure, axes = panels(len(groups), 2, (6.0, 4.0))

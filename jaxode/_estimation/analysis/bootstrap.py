@@ -7,6 +7,7 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from ..._core.arguments import count
+from ..._core.threads import in_threads
 from ..._population.estimator import key_data
 from ..fitting.assemble import estimates_frame
 from ..fitting.progress import Progress
@@ -14,7 +15,6 @@ from ..fitting.record import FitRecord
 from ..fitting.search import Search, SearchResult
 from ..fitting.setup import fitted_objective
 from ..fitting.side_by_side import Job, runs_side_by_side, search_side_by_side
-from ..fitting.workers import in_threads
 from ..optimisers import quasi_newton
 from ..optimisers.descent import Box
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ..._evaluation.predict import predicted
-from ..._flows.stiffness import retry_if_stiff
 from ..._model.data import assemble
 from ..._model.records import ENDPOINT, MEASUREMENT, Records
 from .residuals import Diagnostics, table_column
@@ -101,7 +100,7 @@ def curves(diagnostics: Diagnostics, panels: list[np.ndarray]) -> list[pd.DataFr
     etas: Any = diagnostics.etas[subjects]
     problem = problem._replace(data=fine)
     predictions = {
-        name: retry_if_stiff(predicted, problem, each)[0] for name, each in [("PRED", 0 * etas), ("IPRED", etas)]
+        name: diagnostics.run(predicted, problem, each)[0] for name, each in [("PRED", 0 * etas), ("IPRED", etas)]
     }
     frames = []
     for start, grid, rows in zip(np.asarray(fine._start), grids, panels, strict=True):

@@ -14,13 +14,13 @@ import numpy as np
 import pandas as pd
 
 from ..._core.status import SolveError
+from ..._core.threads import in_threads
 from ..fitting.coordinates import Coordinates, elements_named
 from ..fitting.objective import Objective
 from ..fitting.progress import Progress
 from ..fitting.record import FitRecord
 from ..fitting.search import Search, SearchResult
 from ..fitting.setup import fitted_objective
-from ..fitting.workers import in_threads
 from ..optimisers import quasi_newton
 from ..optimisers.descent import Box, Point
 from .profile_result import Profile

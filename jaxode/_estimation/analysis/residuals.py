@@ -1,8 +1,10 @@
 """The table of a fit's predictions and residuals, and simulations of its observations."""
 
+import functools
 import warnings
-from collections.abc import Hashable, Iterable
-from typing import Any
+import weakref
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,7 +13,9 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._core.arguments import count
-from ..._core.status import SolveError, Status
+from ..._core.isolation import on_the_host
+from ..._core.status import Report, SolveError, Status
+from ..._core.threads import core_count, in_threads
 from ..._evaluation.observations import Observations, observations
 from ..._evaluation.predict import simulated
 from ..._evaluation.problem import Problem
@@ -19,13 +23,17 @@ from ..._flows.stiffness import retry_if_stiff
 from ..._model.data import covariate_columns
 from ..._model.records import Records
 from ..._population.estimator import key_data
+from ..fitting.programs import call_compiled, is_small
 from ..fitting.record import FitRecord
 from ..fitting.setup import fitted_objective
-from ..fitting.workers import Workers, core_count, in_threads
+from ..fitting.workers import Workers
 from .discrepancies import Linearised, conditional_weighted_residuals, npde
 from .limits import quantification_limits
 
+T = TypeVar("T")
 Slot = tuple[Hashable, tuple[int, ...]]  # the key of an endpoint, or None, and the index of an element in it
+
+_KNOWN: dict[int, "Diagnostics"] = {}  # by the identity of the fit
 
 
 def _slots(problem: Problem, length: int) -> list[Slot]:
@@ -51,15 +59,22 @@ def table_column(values: PyTree, records: Records, rows: np.ndarray, slots: list
     return result
 
 
-def _observations(problem: Problem, etas: np.ndarray) -> tuple[Any, np.ndarray, list[Slot]]:
+def _observations(problem: Problem, etas: np.ndarray, small: bool) -> tuple[Any, np.ndarray, list[Slot]]:
     """The `Observations` with a value, in file order and with rows of all the data; their subjects and slots."""
     parts, subjects, slots = [], [], []
-    for chunk in Workers(problem, 1, shared=False).chunks:
-        found, reports = retry_if_stiff(observations, problem, chunk.length, chunk.numbers, etas[chunk.numbers])
-        if np.any(np.asarray(reports.status)[chunk.numbers >= 0]):
-            raise SolveError("A solve fails at the estimates. `predict(fit.model, fit.data)` says where.")
-        found, kinds = jax.device_get(found), _slots(problem, chunk.length)
-        subject, slot = np.nonzero(~np.isnan(found.value))
+    workers = Workers(problem, None, shared=False, small=small)
+
+    def by_chunk(problem: Problem) -> tuple[list[Observations], Report]:
+        found, reports = zip(*workers.by_chunk(observations, problem, etas), strict=True)
+        return list(found), jax.tree.map(lambda *columns: np.concatenate(columns), *reports)
+
+    results, reports = retry_if_stiff(by_chunk, problem)
+    if np.any(reports.status):
+        raise SolveError("A solve fails at the estimates. `predict(fit.model, fit.data)` says where.")
+    by_length = {length: _slots(problem, length) for length in {chunk.length for chunk in workers.chunks}}
+    for chunk, found in zip(workers.chunks, results, strict=True):
+        kinds = by_length[chunk.length]
+        subject, slot = np.nonzero(~np.isnan(found.value) & (chunk.numbers >= 0)[:, None])
         parts.append([column[subject, slot] for column in found])
         subjects.append(chunk.numbers[subject])
         slots += [kinds[i] for i in slot]
@@ -85,7 +100,8 @@ class Diagnostics:
         problem = fitted_objective(fit).problem
         self.problem = problem._replace(options=problem.options.replace(defers_stiff_solver=False))
         self.etas = fit.etas.to_numpy()
-        found, self.subject, self.slots = _observations(self.problem, self.etas)
+        self.small = is_small(self.problem, 0)
+        found, self.subject, self.slots = _observations(self.problem, self.etas, self.small)
         self.rows, self.logarithmic = found.row, found.logarithmic
         records = problem.data._records
         self.covariates = {name: column[self.rows] for name, column in covariate_columns(records).items()}
@@ -100,6 +116,18 @@ class Diagnostics:
         self.limits = quantification_limits(self.table, self.subject, self.covariates)
         if records.censoring is not None:
             self.table["CWRES"] = self._censored_cwres(found)
+
+    @classmethod
+    def of(cls, fit: FitRecord) -> "Diagnostics":
+        """The same object for all tables and figures of a fit, for as long as that lives."""
+        if id(fit) not in _KNOWN:
+            with on_the_host():
+                _KNOWN[id(fit)] = cls(fit)
+            weakref.finalize(fit, _KNOWN.pop, id(fit))
+        return _KNOWN[id(fit)]
+
+    def run(self, function: Callable[..., tuple[T, Report]], problem: Problem, *arguments: PyTree) -> tuple[T, Report]:
+        return retry_if_stiff(functools.partial(call_compiled, function, small=self.small), problem, *arguments)
 
     @property
     def labelled_table(self) -> pd.DataFrame:
@@ -153,7 +181,7 @@ class Diagnostics:
 
         def one(index: int) -> tuple[np.ndarray, np.ndarray]:
             own = np.random.SeedSequence([*np.asarray(seed).tolist(), index]).generate_state(2)
-            values, reports = retry_if_stiff(simulated, problem, own, records.features.truncated)
+            values, reports = self.run(simulated, problem, own, records.features.truncated)
             return table_column(values, records, self.rows, self.slots), np.asarray(reports.status)
 
         results = [one(0), *in_threads(one, range(1, count("simulations", number, 2)), core_count())]
@@ -180,8 +208,8 @@ class Diagnostics:
 
 
 def residuals(fit: FitRecord, simulations: int, key: PRNGKeyArray | int) -> pd.DataFrame:
-    diagnostics = Diagnostics(fit)
-    table, (lower, upper) = diagnostics.table, diagnostics.limits
+    diagnostics = Diagnostics.of(fit)
+    table, (lower, upper) = diagnostics.labelled_table, diagnostics.limits
     if simulations:
         draws = diagnostics.simulations(simulations, key)
         observed = table.DV.to_numpy()
@@ -190,5 +218,6 @@ def residuals(fit: FitRecord, simulations: int, key: PRNGKeyArray | int) -> pd.D
             scores[rows] = npde(observed[rows], draws[:, rows], lower[rows], upper[rows])
         if "CENS" in table:
             scores = np.where(table.CENS == 0, scores, np.nan)
-        table["NPDE"] = scores
-    return diagnostics.labelled_table
+        table = table.drop(columns="NPDE", errors="ignore")  # a covariate of that name
+        table.insert(len(diagnostics.table.columns), "NPDE", scores)
+    return table

@@ -13,7 +13,7 @@ from jaxtyping import Array, PyTree
 from ..._core.autodiff import Positions
 from ..._core.status import SolveError, Status
 from ..._evaluation.problem import Problem
-from ..._evaluation.subjects import describe, evidence_of, over_subjects
+from ..._evaluation.subjects import describe, evidence_of, over_chunk
 from ..._flows.stiffness import worth_retrying
 from ..._likelihood.density import is_gaussian
 from ..._model.population import effect_count
@@ -32,18 +32,21 @@ MOST_STIFF_POINTS = 2  # trial points that may fail for stiffness before the sti
 ModeSearch = Literal["warm", "cold", "both"]
 
 
+def _subject_terms(
+    problem: Problem, length: int, numbers: Array, guesses: Guess | None, *, by: Positions
+) -> SubjectTerm:
+    """The terms of a chunk of subjects, with gradients by the leaves `by`."""
+
+    def one(number: Array, guess: Guess | None) -> SubjectTerm:
+        return subject_term(problem.estimator, problem.individual(number, length), number, by, guess)
+
+    return over_chunk(one, problem.options, numbers, guesses)
+
+
 @functools.cache
 def _subject_terms_by(by: Positions) -> Callable[..., SubjectTerm]:
-    """The compiled terms of a chunk of subjects, with gradients by the leaves `by`. Fits share it through the cache."""
-
-    @eqx.filter_jit
-    def subject_terms(problem: Problem, length: int, numbers: Array, guesses: Guess | None) -> SubjectTerm:
-        def one(number: Array, guess: Guess | None) -> SubjectTerm:
-            return subject_term(problem.estimator, problem.individual(number, length), number, by, guess)
-
-        return over_subjects(one, problem.options, numbers, guesses)
-
-    return subject_terms
+    """One object for each `by`, so that fits share its compiled program."""
+    return functools.partial(_subject_terms, by=by)
 
 
 def mode_starts_of(problem: Problem) -> int:

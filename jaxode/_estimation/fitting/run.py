@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
+from ..._core.threads import in_threads
 from ..._evaluation.etas import conditional_modes
 from ..._model.population import Varied, effect_count
 from ..optimisers.descent import NOISE, Box, Point
@@ -26,7 +27,6 @@ from .record import FitRecord
 from .search import CONVERGED, Search, SearchResult, random_start, step_for
 from .side_by_side import Job, runs_side_by_side, search_side_by_side
 from .uncertainty import ExactHessian, Uncertainty, differenced_hessian, uncertainty_of
-from .workers import in_threads
 
 INTERRUPTED = "The search was interrupted; this is the best point so far. Fit `model` again to go on."
 _KINK = (

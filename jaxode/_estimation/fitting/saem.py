@@ -21,13 +21,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import numpy as np
 from jaxtyping import Array
 
 from ..._core.autodiff import Positions
 from ..._evaluation.problem import Problem
-from ..._evaluation.subjects import over_subjects
+from ..._evaluation.subjects import over_chunk
 from ..._population.estimator import settings
 from ..._population.sampling import Chains, Draws, chain_draws
 from ..optimisers.descent import Box, Point
@@ -51,9 +50,8 @@ _DRIFTING = "The estimates were still drifting. Raise `max_iterations`, or fit `
 
 @functools.cache
 def _draws_by(by: Positions) -> Callable[..., Draws]:
-    @eqx.filter_jit
     def draws(problem: Problem, length: int, numbers: Array, chains: Chains) -> Draws:
-        return over_subjects(
+        return over_chunk(
             lambda number, own: chain_draws(problem.individual(number, length), by, own),
             problem.options,
             numbers,

@@ -11,6 +11,7 @@ from .coordinates import coordinates_of
 from .objective import Objective
 from .options import FitOptions
 from .priors import Priors
+from .programs import is_small
 from .record import FitRecord
 from .workers import Workers
 
@@ -22,12 +23,15 @@ def problem_for_search(target: Target, data: Data, method: str, options: Likelih
     return problem._replace(estimator=estimator, options=problem.options.replace(throw=False))
 
 
-def objective_of(target: Target, data: Data, options: FitOptions) -> Objective:
+def objective_of(target: Target, data: Data, options: FitOptions, *, for_analysis: bool = False) -> Objective:
+    """A profile or a bootstrap, which it may be `for_analysis`, makes many searches."""
     method = "importance" if options.method == "saem" else options.method  # SAEM has no objective of its own
     problem = problem_for_search(target, data, method, options.likelihood)
     problem = problem._replace(options=defer_stiff_solver(problem.options))
     coordinates = coordinates_of(problem.target, options.fixed, options.bounds)
-    workers = Workers(problem, options.threads, options.devices)
+    workers = Workers(
+        problem, options.threads, options.devices, small=not for_analysis and is_small(problem, options.starts)
+    )
     return Objective(problem, coordinates, Priors(options.priors, coordinates), workers)
 
 
@@ -39,6 +43,6 @@ def fitted_objective(fit: FitRecord) -> Objective:
     if options is None:
         options = FitOptions.from_settings(fit.settings)
     fixed = fit.table.index[fit.table.fixed].tolist()
-    objective = objective_of(fit.model, fit.data, dataclasses.replace(options, fixed=fixed))
+    objective = objective_of(fit.model, fit.data, dataclasses.replace(options, fixed=fixed), for_analysis=True)
     objective.modes = fit.etas.to_numpy()
     return objective

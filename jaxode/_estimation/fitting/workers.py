@@ -2,19 +2,20 @@
 
 import copy
 import math
-import os
 from collections.abc import Callable, Hashable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from ..._core.threads import core_count, in_threads
 from ..._evaluation.problem import Problem
+from ..._evaluation.subjects import UNUSED
+from ..._model.data import rounded_up, with_round_shapes
+from .programs import call_compiled
 
 T = TypeVar("T")
-Item = TypeVar("Item")
 
 # The most subjects in one call, which bounds the memory that a call takes.
 _CHUNK = {"map": 256, "vmap": 2048}
@@ -24,24 +25,6 @@ class Chunk(NamedTuple):
     numbers: np.ndarray  # of subjects, padded with -1
     length: int  # to which their records are padded
     device: int
-
-
-def core_count() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
-
-
-def in_threads(function: Callable[[Item], T], items: Iterable[Item], threads: int) -> list[T]:
-    """A compiled program releases Python's lock, so threads use every core."""
-    items = list(items)
-    if threads == 1 or len(items) < 2:
-        return [function(item) for item in items]
-    pool = ThreadPoolExecutor(threads)
-    try:
-        return list(pool.map(function, items))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def _groups(counts: np.ndarray) -> list[np.ndarray]:
@@ -61,9 +44,16 @@ class Workers:
     """Runs a function on every subject. With `jax.distributed`, each host holds all data and has its own chunks."""
 
     def __init__(
-        self, problem: Problem, threads: int | None, devices: Iterable[Any] | None = None, *, shared: bool = True
+        self,
+        problem: Problem,
+        threads: int | None,
+        devices: Iterable[Any] | None = None,
+        *,
+        shared: bool = True,
+        small: bool = False,
     ) -> None:
-        """Unless `shared`, this host works on all subjects."""
+        """Unless `shared`, this host works on all subjects. `small` is as in `programs.py`."""
+        self.small = small
         self.devices = list(jax.local_devices() if devices is None else devices)
         if threads:
             self.threads = threads
@@ -77,12 +67,14 @@ class Workers:
             host, hosts = jax.process_index(), jax.process_count()
         self.subjects = len(counts)
         self._compiled: set[Hashable] = set()
-        self._data = [problem.data]  # on each device
+        self._data = [with_round_shapes(problem.data)]  # on each device
         if len(self.devices) > 1 or devices is not None:
-            self._data = [jax.device_put(problem.data, device) for device in self.devices]
+            self._data = [jax.device_put(self._data[0], device) for device in self.devices]
         self.chunks: list[Chunk] = []
         for group in _groups(counts):
             length = int(counts[group[0]])
+            if self.subjects > 1:  # the last digits of five binary ones are rounded up
+                length += -length % (1 << max(length.bit_length() - 5, 0))
             own = group[host::hosts]
             if not len(own):
                 own = np.array([-1])
@@ -103,14 +95,27 @@ class Workers:
         return workers
 
     def run(self, function: Callable[..., T], problem: Problem, rows: PyTree, wanted: np.ndarray | None = None) -> T:
-        """Join `function(problem, length, numbers, rows)` over the chunks. `rows` has a first axis for the subjects."""
+        """The results of `by_chunk` in the order of the subjects."""
+        return self._joined(self.by_chunk(function, problem, rows, wanted))
+
+    def by_chunk(
+        self, function: Callable[..., T], problem: Problem, rows: PyTree, wanted: np.ndarray | None = None
+    ) -> list[T]:
+        """`function(problem, length, numbers, rows)` for each chunk. `rows` has a first axis for the subjects."""
 
         def one(chunk: Chunk) -> T:
             numbers = chunk.numbers
             if wanted is not None:
                 numbers = np.where(wanted[numbers], numbers, np.int32(-1))
-            own = jax.tree.map(lambda column: column[chunk.numbers], rows)
-            return jax.device_get(function(problem._replace(data=self._data[chunk.device]), chunk.length, numbers, own))
+            size, places = len(numbers), chunk.numbers
+            if self.subjects > 1 and problem.options.serial:
+                spare = 0, rounded_up(size, 16) - size
+                numbers, places = np.pad(numbers, spare, constant_values=UNUSED), np.pad(places, spare)
+            arguments = chunk.length, numbers, jax.tree.map(lambda column: column[places], rows)
+            results = call_compiled(
+                function, problem._replace(data=self._data[chunk.device]), *arguments, small=self.small
+            )
+            return jax.tree.map(lambda column: column[:size], jax.device_get(results))
 
         # The first chunk of each shape compiles the program, which the others then share.
         results: dict[int, T] = {}
@@ -121,7 +126,7 @@ class Workers:
                 self._compiled.add(program)
         rest = [i for i in range(len(self.chunks)) if i not in results]
         results |= zip(rest, in_threads(lambda i: one(self.chunks[i]), rest, self.threads), strict=True)
-        return self._joined([results[i] for i in range(len(self.chunks))])
+        return [results[i] for i in range(len(self.chunks))]
 
     def _joined(self, parts: list[T]) -> T:
         """The chunks' results in the order of the subjects, from all hosts."""
