@@ -82,7 +82,7 @@ def _paths(node: _Node | None, path: Path = ()) -> Iterator[Path]:
 def _parts(node: _Node | None, state: Any, path: Path, source: str) -> Iterator[Any]:
     """The arrays of a state that should have the structure `node`."""
     entries = _entries(state)
-    if state is None and node is not None and not node.names:
+    if node is not None and not node.names:  # None, or an empty container
         return
     if node is None and (entries is None or isinstance(state, list | tuple)):
         yield state
