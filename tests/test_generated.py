@@ -34,7 +34,7 @@ def test_right_or_refused(numbers, count, batching):
         long("lag infusion steady", CASES, "map"),
         long("lag infusion event chain twin", CASES, "map"),
         long("lag infusion event reverse", CASES, "map"),
-        long("steady twin reverse", CASES, "vmap"),
+        long("steady reverse", CASES, "vmap"),  # the oracle does not add up two baselines, as SS = 2 does
         long("rest event", CASES, "vmap"),
     ],
 )
