@@ -2,8 +2,8 @@
 
 import sys
 
-from .harness import QUICK, ROOT, SHARED, Contender, needs, race, report
-from .population_fit import measured, print_times
+from .harness import SHARED, Contender, race, report
+from .population_fit import against_a_script, print_times
 
 
 def fit():
@@ -21,16 +21,6 @@ def fit():
     population = jo.vary(Proportional(**start, proportional=0.3), **dict.fromkeys(start, 0.15))
     data = jo.read_data(table[["ID", "TIME", "DV", "MDV", "AMT", "RATE"]])
     print_times(jo.fit(population, data, fixed=["additive"], covariance=None, progress=False))
-
-
-def against_the_closed_form():
-    script, runs = needs(SHARED / "prototypes" / "linear_fit.py"), []
-    for _ in range(1 if QUICK else 3):
-        runs.append(measured("jaxode", ["-m", "benchmarks.linear", "fit"], cwd=ROOT))
-        runs.append(measured("script", ["-B", script]))
-    ours, theirs = ({key: min(run[key] for run in runs[i::2]) for key in runs[0]} for i in (0, 1))
-    ratio = {"by": "ratio"} | {key: ours[key] / theirs[key] for key in ("compile s", "fit s", "process s")}
-    report("linear_fit", "FOCEI fit of nlmixr_N049_2cmt, without standard errors", [ours, theirs, ratio])
 
 
 def steady_state_doses():
@@ -78,4 +68,4 @@ if __name__ == "__main__":
         fit()
     else:
         steady_state_doses()
-        against_the_closed_form()
+        against_a_script("linear", "linear_fit.py", "linear_fit", "nlmixr_N049_2cmt")

@@ -65,15 +65,19 @@ def measured(name, command, **options):
     }
 
 
-def main():
-    script, runs = needs(SHARED / "prototypes" / "focei_fit.py"), []
+def against_a_script(module, prototype, name, study):
+    """Race the `fit` of a benchmark's `module` with a prototype, each in processes of its own."""
+    script, runs = needs(SHARED / "prototypes" / prototype), []
     for _ in range(1 if QUICK else 3):
-        runs.append(measured("jaxode", ["-m", "benchmarks.population_fit", "fit"], cwd=ROOT))
+        runs.append(measured("jaxode", ["-m", f"benchmarks.{module}", "fit"], cwd=ROOT))
         runs.append(measured("script", ["-B", script]))
     ours, theirs = ({key: min(run[key] for run in runs[i::2]) for key in runs[0]} for i in (0, 1))
     ratio = {"by": "ratio"} | {key: ours[key] / theirs[key] for key in ("compile s", "fit s", "process s")}
-    report("population_fit", "FOCEI fit of acop_oral_1cpt_mm, without standard errors", [ours, theirs, ratio])
+    report(name, f"FOCEI fit of {study}, without standard errors", [ours, theirs, ratio])
 
 
 if __name__ == "__main__":
-    fit() if sys.argv[1:] == ["fit"] else main()
+    if sys.argv[1:] == ["fit"]:
+        fit()
+    else:
+        against_a_script("population_fit", "focei_fit.py", "population_fit", "acop_oral_1cpt_mm")

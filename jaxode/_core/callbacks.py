@@ -22,7 +22,7 @@ from jaxtyping import Array
 
 from .autodiff import contract
 from .deferred_call import deferred_call
-from .jaxprs import aval_of, bind, called, equations_of, interpret, within
+from .jaxprs import aval_of, bind, called, equations_of, interpret, shape_of, within
 from .trees import float_positions, is_traced, join, select_leaves, split, stop_gradient
 
 Leaves = list[Array]
@@ -215,8 +215,7 @@ def adapted(closed: ClosedJaxpr, purpose: Purpose) -> ClosedJaxpr:
     """The same function as the module's docstring describes it. One without any such operation stays as it is."""
     if not _needs_adapting(equations_of(closed)):
         return closed
-    avals = [aval_of(variable) for variable in closed.jaxpr.invars]
-    shapes = [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
+    shapes = [shape_of(aval_of(variable)) for variable in closed.jaxpr.invars]
     return jax.make_jaxpr(lambda *inputs: _run(closed, list(inputs), purpose))(*shapes)
 
 

@@ -27,6 +27,7 @@ from jax.interpreters import ad, batching, mlir
 from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, PyTree
 
+from .jaxprs import shape_of
 from .numpy_constants import convert_by_precision
 from .trees import is_traced, select_leaves
 
@@ -82,13 +83,9 @@ def _of_one_type(values: Sequence[Array]) -> list[Array]:
     return results
 
 
-def _plain(aval: Any) -> jax.ShapeDtypeStruct:
-    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
-
-
 def _bind(function: Callable[..., T], values: Sequence[Array], x64: bool) -> T:
     """`function(*values)`, which returns a pytree of arrays."""
-    shapes = [_plain(jax.typeof(value)) for value in values]
+    shapes = [shape_of(jax.typeof(value)) for value in values]
     with _ordinary_settings(x64):
         closed, results = jax.make_jaxpr(function, return_shape=True)(*shapes)
     if is_traced(closed.consts):
@@ -164,7 +161,7 @@ def _transpose(cotangents: Sequence[Any], *values: Any, closed: ClosedJaxpr, x64
             results = jaxpr_as_fun(closed)(*(by_position[i] for i in range(len(by_position))))
             return [results[i] for i in given]
 
-        shapes = (_plain(closed.in_avals[i]) for i in linear)
+        shapes = (shape_of(closed.in_avals[i]) for i in linear)
         return jax.linear_transpose(function, *shapes)(list(arrays[len(known) :]))
 
     results = _bind(pull, [*(values[i] for i in known), *(cotangents[i] for i in given)], x64)

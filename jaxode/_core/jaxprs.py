@@ -36,6 +36,11 @@ def aval_of(variable: Var | Literal) -> Any:
     return variable.aval
 
 
+def shape_of(aval: Any) -> jax.ShapeDtypeStruct:
+    """What to trace with in its place. It says nothing of devices."""
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
 def is_from_jax(jaxpr: Jaxpr | ClosedJaxpr) -> bool:
     """Whether it was traced from one of JAX's own functions. Users may give theirs the same names."""
     source = _without_constants(jaxpr).debug_info.func_src_info or ""

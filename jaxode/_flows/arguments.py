@@ -62,10 +62,8 @@ def _controller(given: SolveOptions, solver: diffrax.AbstractSolver) -> diffrax.
 
 def _linear(given: SolveOptions) -> bool | None:
     """`Options.linear`. An option that concerns steps, or a way to differentiate them, asks for steps."""
-    solver, of_steps = (
-        given.get("solver", "auto"),
-        [name for name in ("controller", "dt0") if given.get(name) is not None],
-    )
+    solver = given.get("solver", "auto")
+    of_steps = [name for name in ("controller", "dt0") if given.get(name) is not None]
     if solver == "linear" and of_steps:
         raise ValueError(f'solver="linear" takes no steps, so it has no use for `{of_steps[0]}`. Leave that out.')
     if solver != "auto":

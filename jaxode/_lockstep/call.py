@@ -13,7 +13,7 @@ from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from .._core.jaxprs import equations_of, within
+from .._core.jaxprs import equations_of, shape_of, within
 from .._core.trees import select_leaves
 from .program import Variable, program_of
 from .run import Batch
@@ -43,10 +43,6 @@ def in_lockstep(function: Callable[[], T]) -> T:
     return jax.tree.structure(shapes).unflatten(results)
 
 
-def _shapes(avals: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:
-    return [jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type) for aval in avals]
-
-
 def _members(values: Sequence[Any], mapped: Sequence[bool]) -> tuple[int, ...]:
     """The shape of the last axis of the `mapped` values, if there are any."""
     return next((value.shape[-1:] for value, flag in zip(values, mapped, strict=True) if flag), ())
@@ -74,7 +70,7 @@ def _jvp(
         results, slopes = jax.jvp(lambda x: jaxpr_as_fun(jaxpr)(*rebuild(x)), (point,), (direction,))
         return [*results, *(slopes[i] for i in inexact)]
 
-    shapes, (of_arguments, of_results) = _shapes(jaxpr.in_avals), tangents
+    shapes, (of_arguments, of_results) = list(map(shape_of, jaxpr.in_avals)), tangents
     number = len(frozenset().union(*of_arguments))
     results = _lockstep_p.bind(
         *values,
@@ -113,7 +109,7 @@ def _batch(
         values = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(values, axes, strict=True)]
         shapes = [
             each.update(shape=x.shape[: x.ndim - flag])
-            for each, x, flag in zip(_shapes(jaxpr.in_avals), values, mapped, strict=True)
+            for each, x, flag in zip(map(shape_of, jaxpr.in_avals), values, mapped, strict=True)
         ]
         function = jax.vmap(jaxpr_as_fun(jaxpr), tuple(in_axes), out_axes, axis_data.name, size)
         jaxpr = jax.make_jaxpr(function)(*shapes)

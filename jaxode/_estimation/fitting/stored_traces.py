@@ -22,6 +22,7 @@ from jaxtyping import PyTree
 
 from ..._core.archive import write_atomically
 from ..._core.digests import Undescribable, described
+from ..._core.jaxprs import shape_of
 from ..._evaluation.model_digest import model_digest, structure_of
 from ..._evaluation.problem import Problem
 
@@ -107,7 +108,7 @@ def call_stored(function: Callable[..., T], problem: Problem, *arguments: PyTree
         return jax.tree.leaves(results)
 
     if found is None:
-        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=jax.typeof(x).weak_type) for x in arrays]
+        shapes = [shape_of(jax.typeof(x)) for x in arrays]
         with warnings.catch_warnings(record=True) as raised:
             warnings.simplefilter("always")
             found = jax.export.export(jax.jit(flat))(*shapes), likes[0]
