@@ -312,3 +312,15 @@ def test_text_covariates_and_unknown_names():
         jo.predict(BySex("AGE"), data)
     with pytest.raises(ValueError, match="no scalar parameter 'cl'"):
         jo.vary(Decay(), cl=0.1)
+
+
+def test_a_search_from_a_singular_block():
+    """NONMEM's `$OMEGA BLOCK(2) SD 0.1 0.01 0.1` is one, and only rounding makes it positive definite."""
+    data, model = jo.datasets.theophylline(), models.OneCompartmentOral(proportional=0.0)
+    starts = [
+        jo.vary(model, jo.Omega.full(["cl", "v"], [[0.1**2, covariance], [covariance, 0.1**2]]))
+        for covariance in (0.01, 0.002)
+    ]
+    singular, regular = (jo.fit(start, data, fixed=["proportional"], covariance=None) for start in starts)
+    assert singular.converged and singular.ofv == pytest.approx(regular.ofv, abs=1e-3)
+    assert singular.history["omega[v,cl]"][0] == pytest.approx(0.009)

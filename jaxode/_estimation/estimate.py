@@ -98,7 +98,7 @@ def _fit(problem: Problem, settings: _Settings) -> tuple[Estimate, _Outcome]:
     coordinates, kind = settings.coordinates, settings.covariance
     objective = TracedObjective(problem, coordinates, settings.penalty, jnp.ones(len(problem.numbers)))
     search = TracedSearch(objective, settings.max_iterations, wants_hessian=kind in ("hessian", "sandwich"))
-    x = coordinates.encode(coordinates.values)
+    x = coordinates.start(settings.max_iterations)
     bad_start = jnp.any(coordinates.starts_outside) | ~jnp.all(jnp.isfinite(x))
     refusal = flag(code(Status.SUCCESS), bad_start, Status.BAD_START)
     refusal = flag(refusal, ~jnp.any(has_observations(problem.data)[problem.numbers]), Status.NO_OBSERVATIONS)

@@ -26,6 +26,9 @@ from ..optimisers.namespace import Mask, Matrix, Vector, expand, namespace
 
 Bounds = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
 
+# The slope by a partial correlation `z` has a rounding error of about `eps / (1 - z)^2`, which is 1e-4 at the first.
+_SINGULAR_CORRELATION, _STARTING_CORRELATION = 1 - 1e-6, 0.9
+
 
 class _Block(NamedTuple):
     """The places of a block's entries among all elements."""
@@ -67,7 +70,8 @@ def _angles(variances: Vector, covariances: Vector) -> Vector:
     xp, size = namespace(variances, covariances), len(variances)
     below = np.tril_indices(size, -1)
     triangle = expand(np.tri(size, k=-1, dtype=bool).ravel(), covariances, 0.0).reshape(size, size)
-    matrix = xp.diag(variances) + triangle + triangle.T
+    # Rounding can deny a Cholesky factor to a matrix that is only just positive definite.
+    matrix = xp.diag(variances) + (triangle + triangle.T) * (1 - 100 * np.finfo(triangle.dtype).eps)
     root = np.linalg.cholesky(matrix) if xp is np else cholesky(matrix)
     root = root / xp.sqrt(variances)[:, None]
     return xp.arctanh(root[below] / xp.sqrt((1 - xp.cumsum(root**2, axis=1) + root**2)[below]))
@@ -152,6 +156,13 @@ class Coordinates:
         for block in self.blocks:
             x = expand(block.covariance_mask(len(x)), _angles(values[block.variances], values[block.covariances]), x)
         return xp.clip(x[self.free], *self.box())
+
+    def start(self, iterations: ArrayLike) -> Vector:
+        """Where a search of so many iterations begins: at `values`, but with no block of `Omega` singular."""
+        x = self.encode(self.values)
+        xp = namespace(x, iterations)
+        is_singular = self.is_correlation[self.free] & (xp.abs(x) > np.arctanh(_SINGULAR_CORRELATION))
+        return xp.where(is_singular & (xp.asarray(iterations) > 0), xp.sign(x) * np.arctanh(_STARTING_CORRELATION), x)
 
     def transform(self, x: Vector) -> Vector:
         """All elements on the natural scale, as a smooth function of the coordinates."""

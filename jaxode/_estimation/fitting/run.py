@@ -207,7 +207,7 @@ class Run:
 
     def minimise(self, resumed: Resumed | None) -> None:
         objective = self.objective
-        first = objective.coordinates.encode(objective.coordinates.values)
+        first = objective.coordinates.start(self.options.max_iterations)
         self.progress.text = "compiling"
         if resumed is None:
             objective.modes = None

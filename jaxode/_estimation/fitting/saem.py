@@ -211,7 +211,7 @@ def saem(run: Run, resumed: Resumed | None, may_extend: bool) -> None:
     objective = run.objective
     if resumed is None:
         objective.modes = None
-        x = objective.coordinates.encode(objective.coordinates.values)
+        x = objective.coordinates.start(run.options.max_iterations)
     else:
         objective.modes = resumed.etas
         x = resumed.x
