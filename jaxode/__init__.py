@@ -27,6 +27,7 @@ from ._formats.petab.problem import PEtabProblem
 from ._formats.petab.read import read_petab
 from ._formats.sbml.read import read_sbml
 from ._formats.tables.read import read_data
+from ._formats.tables.study import study
 from ._model.data import Data
 from ._model.discrete import Bernoulli, Categorical, NegativeBinomial, Ordered, TimeToEvent
 from ._model.distributions import Distribution, Laplace, LogNormal, MultivariateNormal, Normal, Poisson, StudentT
@@ -36,13 +37,18 @@ from ._model.model import DelayModel, Model
 from ._model.omega import Omega
 from ._model.parameters import param
 from ._model.population import Mixture, Population, vary
+from ._model.values import with_values
 from ._solvers.rosenbrock import Rodas5P
 from ._solvers.runge_kutta import Dopri8, Tsit5
+from ._studies.cohort import Cohort
+from ._studies.covariates import add_effect
+from ._studies.design import optimal_design
 from ._timeline.solve import Sensitivities, Solution, sensitivities, solve, steady_state
 
 __all__ = [
     "Bernoulli",
     "Categorical",
+    "Cohort",
     "Data",
     "DelayModel",
     "Distribution",
@@ -78,6 +84,7 @@ __all__ = [
     "TimeToEvent",
     "Trigger",
     "Tsit5",
+    "add_effect",
     "check_gradient",
     "compare",
     "datasets",
@@ -90,6 +97,7 @@ __all__ = [
     "load_fit",
     "models",
     "nll",
+    "optimal_design",
     "param",
     "parameter_names",
     "plot",
@@ -102,5 +110,7 @@ __all__ = [
     "simulate",
     "solve",
     "steady_state",
+    "study",
     "vary",
+    "with_values",
 ]

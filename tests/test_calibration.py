@@ -10,8 +10,6 @@ from scipy import special, stats
 from sparse_studies import LIMIT, SD, TRUTH, OnLogarithms, concentration, population, study
 
 import jaxode as jo
-from jaxode._estimation.analysis.predictive import predictive_check
-from jaxode._estimation.analysis.residuals import Diagnostics
 
 pytestmark = pytest.mark.conformance
 
@@ -57,10 +55,10 @@ def test_the_bands_of_the_predictive_check_cover_95_percent(limit):
     covered = []
     for seed in range(STUDIES):
         options = {"max_iterations": 0, "covariance": None, "progress": False}
-        diagnostics = Diagnostics(jo.fit(population(), jo.read_data(study(seed, limit)), method="laplace", **options))
-        draws, bins = diagnostics.simulations(200, seed), diagnostics.table.TIME.to_numpy()
-        check = predictive_check(diagnostics, np.arange(250), draws, bins, False)
-        covered += list(((check.low <= check.observed) & (check.observed <= check.high))[check.low > limit * 1.000001])
+        fit = jo.fit(population(), jo.read_data(study(seed, limit)), method="laplace", **options)
+        check = fit.predictive_check(simulations=200, bins=250, key=seed, progress=False)
+        check = check[(check.statistic != "below the limit") & (check.lower > limit * 1.000001)]
+        covered += list(check.observed.between(check.lower, check.upper))
     print(f"{np.mean(covered):.3f} of {len(covered)} observed percentiles lie in their bands")
     assert np.mean(covered) == pytest.approx(0.95, abs=0.015)
 

@@ -8,13 +8,14 @@ import sys
 
 import matplotlib.pyplot as pyplot
 import numpy as np
+import pandas as pd
 import pytest
 from test_fit import DATA, Constant, fit, grouped
 
 import jaxode as jo
 from jaxode._cli import command, main
+from jaxode._estimation.analysis.predictive import _bins
 from jaxode._setup import with_loop_fusion
-from jaxode.plot._predictive import _bins
 
 MODEL = """
 import jax, jaxode as jo
@@ -137,3 +138,22 @@ def test_bins_of_time_follow_the_sampling_schedule():
     time = np.array([0.5, 1, 2, 4, 8, 12, 24, 72])[visit] * np.random.default_rng(0).uniform(0.93, 1.07, len(visit))
     np.testing.assert_array_equal(_bins(time, 8), visit)
     assert np.bincount(_bins(np.append(time, 300.0), 8)).min() > 5  # a stray sample gets no bin of its own
+
+
+def test_analyses_of_a_saved_fit(run, tmp_path, capsys):
+    def analyse(line):
+        name, *rest = line.split()
+        return main([name, "results", "line.py:Line", *rest, "--quiet"]), *capsys.readouterr()
+
+    assert run("line.py:Line data.csv --vary level=0.5 --set sd=0.4 --out results")[0] == 0
+    assert "Individual parameters" in (tmp_path / "results" / "report.html").read_text()
+    assert "3 of 3 samples converged" in analyse("bootstrap --samples 3 --seed 1")[1]
+    assert analyse("vpc --simulations 20 --bins 2")[0] == 0
+    assert analyse("simulate --uncertainty results/bootstrap.csv --exposure 0 2")[0] == 0
+    tables = {path.stem: pd.read_csv(path) for path in (tmp_path / "results").glob("*.csv")}
+    assert len(tables["vpc"]) == 9 and len(tables["observations"]) == 36 and tables["individuals"].ID[0] == "'=1+1"
+    levels = np.repeat(tables["bootstrap"].level.to_numpy(), 4) + tables["parameters"]["eta[level]"]
+    np.testing.assert_allclose(tables["exposure"].AUC, 2 * levels)
+    for line, message in [("bootstrap", "--overwrite"), ("vpc --by AGE --overwrite", "no covariate 'AGE'")]:
+        status, _, complaint = analyse(line)
+        assert status == 2 and message in complaint

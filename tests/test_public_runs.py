@@ -1,5 +1,6 @@
 """Public control streams against what NONMEM wrote for them. `benchmarks/nonmem_runs.py` also fits them all."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -56,3 +57,16 @@ def test_tables_are_nonmems(name):
             assert np.quantile(np.abs(found - expected), 0.99) <= tolerance, (file, column)
             compared += 1
     assert compared
+
+
+@pytest.mark.conformance
+@pytest.mark.parametrize("name", [name for name in RUNS if name.startswith("design_")])
+def test_designs_are_nonmems_or_better(name):
+    folder, entry = reference("nonmem-runs", name), RUNS[name]
+    run, rows = jo.read_nonmem(folder / entry["control"]), (folder / entry["ext"]).read_text().splitlines()
+    start, best = run.design(max_iterations=0, progress=False), run.design(progress=False)
+    print(name, start.criterion - float(rows[2].split()[-1]), best.criterion - entry["ofv"])
+    assert start.criterion == pytest.approx(float(rows[2].split()[-1]), abs=0.01)
+    assert best.criterion <= entry["ofv"] + 5e-4
+    again = dataclasses.replace(run, data=best.data).design(max_iterations=0, progress=False)
+    assert again.criterion == pytest.approx(best.criterion, abs=1e-5)

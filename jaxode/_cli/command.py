@@ -1,4 +1,4 @@
-"""`jaxode fit`."""
+"""The entry point, and `jaxode fit`."""
 
 import argparse
 import atexit
@@ -16,9 +16,9 @@ from typing import Any
 import jax
 import platformdirs
 
+from .._core.progress import Progress
 from .._core.status import SolveError
 from .._estimation.fit import fit
-from .._estimation.fitting.progress import Progress
 from .._estimation.fitting.run import INTERRUPTED
 from .._estimation.fitting.stored_traces import limit_size
 from .._estimation.result import Fit
@@ -29,7 +29,7 @@ from .._formats.petab.read import read_petab
 from .._model.population import Target
 from .._population.estimator import METHODS
 from .._solvers.choice import NAMED
-from . import inputs, outputs
+from . import analyses, inputs, outputs
 
 # The arguments that go to `fit`, and to `read_data`, under their own names.
 _FIT_OPTIONS = (
@@ -54,7 +54,14 @@ _INTERRUPTED_STATUS = 130  # as a shell reports a process that SIGINT ended
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser("jaxode", description="Fit ODE models with exact gradients.")
     parser.add_argument("--version", action="version", version=f"jaxode {importlib.metadata.version('jaxode')}")
-    command = parser.add_subparsers(dest="command", required=True).add_parser(
+    commands = parser.add_subparsers(dest="command", required=True)
+    _add_fit_command(commands)
+    analyses.add_commands(commands)
+    return parser
+
+
+def _add_fit_command(commands: Any) -> None:
+    command = commands.add_parser(
         "fit",
         help="fit a model to data",
         description="Fit a model to data. The exit status is 0 if the fit converged, 1 if not, 2 on an error, and 130 "
@@ -63,6 +70,7 @@ def _parser() -> argparse.ArgumentParser:
         f"Ready-made models: {', '.join(inputs.ready_made())}.",
         allow_abbrev=False,
     )
+    command.set_defaults(run=_fit)
     command.add_argument(
         "model", metavar="MODEL", help="a NONMEM control stream, file.py:name, a ready-made model, or a PEtab YAML file"
     )
@@ -117,7 +125,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--atol", type=float)
     add("--max-steps", type=int, metavar="N")
     add("--max-step", type=float, metavar="TIME", help="the longest step, in the model's time")
-    return parser
 
 
 def _enable_compilation_cache() -> None:
@@ -169,6 +176,18 @@ def _report(result: Fit, arguments: argparse.Namespace, run: NonmemRun | None = 
     return 0 if result.converged or only_evaluates else 1
 
 
+def _design(run: NonmemRun, arguments: argparse.Namespace) -> int:
+    options = _fit_options(arguments)
+    options.pop("checkpoint", None)
+    for name in sorted(options.keys() & {"method", "fixed", "covariance", "threads"})[:1]:
+        raise ValueError(f"This control stream designs a study, and fits nothing. Leave --{name} out.")
+    design = run.design(**options)
+    print(design, flush=True)
+    if arguments.out:
+        print("\nWritten:", *outputs.write_design(design, arguments.out, run))
+    return 0 if design.converged else 1
+
+
 def _run_control_stream(arguments: argparse.Namespace) -> int:
     defaults = _parser().parse_args(["fit", arguments.model])
     for name in ("data", "columns", "endpoints", "vary", *_READ_OPTIONS):
@@ -184,6 +203,8 @@ def _run_control_stream(arguments: argparse.Namespace) -> int:
     print(
         run, *(each.message for each in raised if str(each.message) not in repr(run)), sep="\n", end="\n\n", flush=True
     )
+    if run._tasks.design:
+        return _design(run, arguments)
     simulation = run._tasks.simulation
     if simulation is None or not simulation.only:
         return _report(run.fit(**_fit_options(arguments)), arguments, run)
@@ -230,7 +251,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     _enable_compilation_cache()
     _reduce_garbage_collection()
     try:
-        return _fit(arguments)
+        return arguments.run(arguments)
     except KeyboardInterrupt:
         print("jaxode: interrupted", file=sys.stderr)
         return _INTERRUPTED_STATUS

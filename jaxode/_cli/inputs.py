@@ -1,5 +1,6 @@
 """The model and the data that the command line names."""
 
+import dataclasses
 import inspect
 import runpy
 import sys
@@ -8,12 +9,16 @@ from pathlib import Path
 from typing import Any
 
 from .. import datasets, models
-from .._estimation.fitting.coordinates import coordinates_of, elements_named
+from .._estimation.fitting.setup import fitted_options
+from .._estimation.load import load_fit
+from .._estimation.result import Fit
+from .._formats.nonmem.read import read_nonmem
+from .._formats.petab.read import read_petab
 from .._formats.tables.read import read_data
 from .._model.data import Data
 from .._model.model import Model
-from .._model.parameters import parameters
 from .._model.population import Population, Target, vary
+from .._model.values import with_values
 
 
 def ready_made() -> Mapping[str, Callable[[], Target]]:
@@ -88,17 +93,37 @@ def target_named(specification: str) -> Target:
 
 def adjusted(target: Target, values: dict[str, float], variances: dict[str, float]) -> Target:
     """With other starting values, and with parameters that vary between subjects."""
-    if values:
-        coordinates = coordinates_of(target, [leaf.name for leaf in parameters(target)], {})
-        changed = coordinates.values.copy()
-        for name, value in values.items():
-            changed[elements_named(name, coordinates.leaves, coordinates.labels)] = value
-        target = coordinates.target(changed)
+    target = with_values(target, values)
     if not variances:
         return target
     if not isinstance(target, Model):
         raise ValueError("--vary needs a model, and this is a population already.")
     return vary(target, **variances)
+
+
+def saved_fit(path: Path, specification: str) -> Fit:
+    """With the model that MODEL names, the effects of --vary, and the priors of a control stream or a problem."""
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"There is no file {str(path)!r}. FIT is a saved fit, or the folder of `jaxode fit --out`."
+        )
+    saved, priors = load_fit(path), {}
+    if is_control_stream(specification):
+        run = read_nonmem(specification)
+        target, priors = run.model, run._tasks.priors
+    elif specification.lower().endswith((".yaml", ".yml")):
+        problem = read_petab(specification)
+        target, priors = problem.model, problem.priors
+    else:
+        target = target_named(specification)
+    if isinstance(target, Model) and len(saved.shrinkage):
+        target = vary(target, **dict.fromkeys(saved.shrinkage.index, 0.1))
+    fit = load_fit(path, target)
+    if not priors or list(priors) != saved.settings["priors"]:
+        return fit
+    return dataclasses.replace(
+        fit, _arguments=dataclasses.replace(fitted_options(fit, with_priors=False), priors=priors)
+    )
 
 
 def _endpoints(texts: list[str]) -> dict[str, str | int]:

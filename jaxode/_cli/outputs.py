@@ -1,36 +1,26 @@
-"""The folder that `--out` fills: the fit, its tables, and a report."""
+"""The folder that `--out` fills."""
 
-import base64
-import html
-import io
 import re
-import sys
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from .. import plot
 from .._core.archive import write_atomically
-from .._core.extras import optional
-from .._estimation.fitting.progress import Progress
+from .._core.progress import Progress
 from .._estimation.result import Fit
 from .._formats.nonmem.run import NonmemRun
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
 
-CHECKPOINT = "checkpoint.jaxode"
+    from .._studies.design_search import Design
+
+CHECKPOINT, FIT = "checkpoint.jaxode", "fit.jaxode"
 # By the name of each CSV file, the attribute of `Fit` that it holds.
 _TABLES = {"estimates": "table", "covariance": "covariance", "etas": "etas", "history": "history", "starts": "starts"}
-_RESULTS = ["fit.jaxode", "summary.txt", "report.html", "residuals.csv", *(f"{name}.csv" for name in _TABLES)]
-_RESERVED = frozenset([CHECKPOINT, *_RESULTS])
-_STYLE = """
-body { font: 15px/1.45 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem }
-h2 { margin-top: 2.2rem; font-size: 1.15rem } img { max-width: 100% } pre { white-space: pre-wrap }
-table { border-collapse: collapse; margin: 1rem 0; font-variant-numeric: tabular-nums }
-th, td { padding: .2rem .8rem } th { border-bottom: 1px solid #888 } tbody tr:nth-child(even) { background: #f4f4f4 }
-"""
+_RESULTS = [FIT, "summary.txt", "report.html", *(f"{name}.csv" for name in [*_TABLES, "residuals", "individuals"])]
+_OF_DESIGN = ["design.csv", "standard_errors.csv", "summary.txt"]
+_RESERVED = frozenset([CHECKPOINT, *_RESULTS, *_OF_DESIGN])
 
 
 def _own_names(run: NonmemRun | None) -> list[str]:
@@ -41,14 +31,19 @@ def _own_names(run: NonmemRun | None) -> list[str]:
     return output_names(run._tasks, _RESERVED)
 
 
-def prepare_folder(folder: Path, overwrite: bool, run: NonmemRun | None = None) -> None:
-    """Make the folder, or refuse it before any work is done."""
+def make_folder(folder: Path, names: list[str], overwrite: bool) -> None:
+    """Make the folder for files of these names, or refuse it before any work is done."""
     if folder.exists() and not folder.is_dir():
         raise FileExistsError(f"{folder} is a file. Give --out a folder.")
-    taken = [name for name in [*_RESULTS, *_own_names(run)] if (folder / name).exists()]
+    taken = [name for name in names if (folder / name).exists()]
     if taken and not overwrite:
         raise FileExistsError(f"{folder} already holds results ({taken[0]}). Give another folder, or --overwrite.")
     folder.mkdir(parents=True, exist_ok=True)
+
+
+def prepare_folder(folder: Path, overwrite: bool, run: NonmemRun | None = None) -> None:
+    is_design = run is not None and bool(run._tasks.design)
+    make_folder(folder, [*(_OF_DESIGN if is_design else _RESULTS), *_own_names(run)], overwrite)
 
 
 def _escape_for_spreadsheet(value: Hashable) -> Hashable:
@@ -69,48 +64,11 @@ def as_csv(frame: "pd.DataFrame", index: bool = True) -> bytes:
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
-def _figures(fit: Fit) -> dict[str, Callable[[], "Figure"]]:
-    figures = {"Goodness of fit": lambda: plot.goodness_of_fit(fit), "Fit against data": lambda: plot.individuals(fit)}
-    if len(fit.shrinkage):
-        figures["Random effects"] = lambda: plot.etas(fit)
-        figures["Visual predictive check"] = lambda: plot.vpc(fit, simulations=200, prediction_corrected=True)
-    if len(fit.starts) > 1:
-        figures["Starts"] = lambda: plot.waterfall(fit)
-    return figures | {"Convergence": lambda: plot.convergence(fit)}
-
-
-def _image(title: str, draw: Callable[[], "Figure"]) -> str:
-    """The HTML of an embedded figure, or of the reason why it cannot be drawn."""
-    try:
-        optional("matplotlib", "plot", "A figure").use("agg")
-        figure = draw()
-    except (ImportError, TypeError) as error:  # no matplotlib, or a distribution that cannot be simulated
-        return f"<p>{html.escape(str(error))}</p>"
-    content = io.BytesIO()
-    figure.savefig(content, format="png", dpi=110)
-    sys.modules["matplotlib.pyplot"].close(figure)
-    return f'<img alt="{title}" src="data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}">'
-
-
-def report(fit: Fit, shown: Progress | None = None) -> str:
-    """One page that needs no other file."""
-    title = html.escape(f"Fit of {fit.settings['model']}")
-    figures, sections = _figures(fit), []
-    for number, (name, draw) in enumerate(figures.items(), start=1):
-        if shown:
-            shown.text = f"figure {number} of {len(figures)}: {name.lower()}"
-        sections.append(f"<h2>{name}</h2>{_image(name, draw)}")
-    return (
-        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width">'
-        f'<link rel="icon" href="data:,"><title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>'
-        f"{fit._repr_html_()}<h2>Data</h2><pre>{html.escape(repr(fit.data))}</pre>{''.join(sections)}</body></html>\n"
-    )
-
-
 def write(fit: Fit, folder: Path, shown: Progress | None = None, run: NonmemRun | None = None) -> None:
     """The fit itself is written first, so that nothing after it can lose it."""
-    fit.save(folder / "fit.jaxode", overwrite=True)
+    from .report import report
+
+    fit.save(folder / FIT, overwrite=True)
     for name in [CHECKPOINT, *_RESULTS[1:]]:
         (folder / name).unlink(missing_ok=True)
     write_atomically(folder / "summary.txt", f"{fit}\n".encode())
@@ -131,4 +89,23 @@ def write(fit: Fit, folder: Path, shown: Progress | None = None, run: NonmemRun 
     except TypeError:  # a distribution that cannot be simulated
         residuals = fit.residuals(simulations=0)
     write_atomically(folder / "residuals.csv", as_csv(residuals, index=False))
-    write_atomically(folder / "report.html", report(fit, shown).encode())
+    individuals = fit.cohort(progress=False).parameters() if len(fit.etas.columns) else None
+    if individuals is not None:
+        write_atomically(folder / "individuals.csv", as_csv(individuals, index=False))
+    write_atomically(folder / "report.html", report(fit, individuals, shown).encode())
+
+
+def write_design(design: "Design", folder: Path, run: NonmemRun) -> list[Path]:
+    from .._formats.nonmem.output_files import write_files
+
+    contents = [
+        as_csv(design.data.to_frame(), index=False),
+        as_csv(design.fisher.standard_errors()),
+        f"{design}\n".encode(),
+    ]
+    for name, content in zip(_OF_DESIGN, contents, strict=True):
+        write_atomically(folder / name, content)
+    return [
+        *(folder / name for name in _OF_DESIGN),
+        *write_files(run.model, run.data, run._tasks, design, folder, True, _RESERVED),
+    ]

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, Literal, Unpack, get_args
 
 from .._core.arguments import choice, count
 from .._core.isolation import on_the_host
+from .._core.progress import Progress
 from .._core.trees import is_traced
 from .._model.data import Data, observation_count
 from .._model.population import Mixture, Target, effect_count
 from .._population.estimator import METHODS, LikelihoodOptions
 from .fitting.coordinates import Bounds
 from .fitting.options import MOST_ITERATIONS, NO_OBSERVATIONS, CovarianceKind, FitMethod, FitOptions, Prior
-from .fitting.progress import Progress
 from .fitting.setup import objective_of
 from .result import Fit
 

@@ -16,7 +16,8 @@ from .._core.indexing import Index, known_indices
 from .._core.status import raise_on_failure
 from .._core.trees import float_positions, is_traced, select_leaves, stop_gradient
 from .._likelihood.earlier_records import fields_in_equations
-from .._model.data import Data, decode_id
+from .._model.covariate_effects import effects_of
+from .._model.data import Data, covariate_columns, decode_id
 from .._model.last import lasts_of, map_lasts
 from .._model.layout import Layout
 from .._model.model import DelayModel, Model
@@ -111,6 +112,25 @@ def with_indices_checked(target: Target, data: Data) -> Target:
         elif np.any(np.asarray(index.harmful)):
             raise ValueError(describe(jax.tree.map(np.asarray, evidence)))
     return rebuild(values)
+
+
+def require_effects_defined(target: Target, data: Data) -> None:
+    """Refuse a value of a covariate at which one of its effects has no meaning."""
+    effects, records = effects_of(target), data._records
+    if effects is None or is_traced((records, effects)):
+        return
+    columns = {name.upper(): column for name, column in covariate_columns(records).items()}
+    for term, coefficients in effects.by_term():
+        column = columns.get(term.covariate.upper())
+        if column is None:  # the lookup has a message for that
+            continue
+        undefined, remedy = term.undefined(column, np.asarray(coefficients))
+        for row in np.flatnonzero(undefined)[:1]:
+            subject = data.ids[np.searchsorted(np.asarray(data._start), row, side="right") - 1]
+            raise ValueError(
+                f"Subject {subject} has {term.covariate} = {column[row]}, for which the {term.form} effect on "
+                f"{term.parameter} is not defined. {remedy}"
+            )
 
 
 def require_start_for_last(target: Target, data: Data) -> None:

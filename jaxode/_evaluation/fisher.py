@@ -14,14 +14,15 @@ from .._flows.entry import run
 from .._flows.field import magnitude
 from .._flows.options import SolveOptions
 from .._likelihood.information import expected_information
-from .._model.data import Data, is_design
+from .._model.data import Data, is_design, observation_count
 from .._model.parameters import parameter_positions, parameters
 from .._model.population import Mixture, Target, effect_count
 from .._model.records import wanted_values
+from .._population.joint import Individual
 from .._population.linearised_information import linearised_information
 from .._timeline.time_varying_model import TimeVaryingModel
 from .problem import Problem, problem_without_likelihood
-from .subjects import checked, numbers, over_subjects
+from .subjects import checked, over_subjects
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -116,39 +117,49 @@ class Fisher(eqx.Module):
         return directions
 
 
+def information_terms(individual: Individual) -> tuple[Float[Array, "2 parameters parameters"], Report]:
+    """That of the mean, and with random effects that of the covariance."""
+    point, rebuild = ravel(individual, parameter_positions(individual.target))
+
+    def path(x: Array) -> tuple[tuple[TimeVaryingModel, Array], Report]:
+        moved = rebuild(x)
+        ys, report = moved.states(moved.zero)
+        return (moved.subject_model(moved.zero), ys), report
+
+    if effect_count(individual.target):
+        terms, report = linearised_information(rebuild, point)
+        return jnp.stack(terms), report
+    matrix, report = expected_information(path, point, individual.subject, individual.endpoints())
+    return jnp.stack([matrix, jnp.zeros_like(matrix)]), report
+
+
+def used_entries(of_mean: Any, full: bool) -> Any:
+    """Those of the covariance's term that count: unless `full`, only for parameters that do not move the mean."""
+    is_variance = (of_mean.diagonal() == 0) | full
+    return is_variance[:, None] & is_variance[None]
+
+
 @eqx.filter_jit
-def _information(problem: Problem) -> tuple[Array, Report]:
-    point, rebuild = ravel(problem, parameter_positions(problem.target))
-
-    def one(number: Array) -> tuple[Array, Report]:
-        def path(x: Array) -> tuple[tuple[TimeVaryingModel, Array], Report]:
-            individual = rebuild(x).individual(number)
-            ys, report = individual.states(individual.zero)
-            return (individual.subject_model(individual.zero), ys), report
-
-        individual = problem.individual(number)
-        return expected_information(path, point, individual.subject, individual.endpoints())
-
-    matrices, reports = over_subjects(one, problem.options, numbers(problem.data))
-    return nan_where(jnp.any(reports.status != 0), jnp.sum(matrices, axis=0)), reports
+def _information(problem: Problem, full: bool) -> tuple[Array, Report]:
+    terms, reports = over_subjects(
+        lambda number: information_terms(problem.individual(number)), problem.options, problem.numbers
+    )
+    of_mean, of_covariance = jnp.sum(terms, axis=0)
+    matrix = of_mean + jnp.where(used_entries(of_mean, full), of_covariance, 0.0)
+    return nan_where(jnp.any(reports.status != 0), matrix), reports
 
 
-@eqx.filter_jit
-def _population_information(problem: Problem, full: bool) -> tuple[Array, Report]:
-    point, rebuild = ravel(problem, parameter_positions(problem.target))
-
-    def one(number: Array) -> tuple[tuple[Array, Array], Report]:
-        return linearised_information(lambda x: rebuild(x).individual(number), point)
-
-    terms, reports = over_subjects(one, problem.options, numbers(problem.data))
-    of_mean, of_covariance = (jnp.sum(each, axis=0) for each in terms)
-    if not full:
-        is_variance = jnp.diag(of_mean) == 0
-        of_covariance = jnp.where(is_variance[:, None] & is_variance[None], of_covariance, 0.0)
-    return nan_where(jnp.any(reports.status != 0), of_mean + of_covariance), reports
+def require_closed_form(problem: Problem) -> None:
+    if isinstance(problem.target, Mixture) or problem.data._records.censoring is not None:
+        raise ValueError("For a mixture or with censoring, the Fisher information has no closed form. Use `hessian`.")
 
 
-def _with_placeholders(data: Data) -> Data:
+def fisher_from(target: Target, matrix: Array) -> Fisher:
+    names, fixed = zip(*(element for leaf in parameters(target) for element in leaf.elements()), strict=True)
+    return Fisher(matrix, ravel(target, parameter_positions(target))[0], names, fixed)
+
+
+def with_placeholders(data: Data) -> Data:
     """With 1 for each value that is there, or in a design, which has none, for each that is to be observed."""
     values = jax.tree.map(lambda wanted: jnp.where(wanted, 1.0, jnp.nan), wanted_values(data._records, is_design(data)))
     return eqx.tree_at(lambda data: data._records.values, data, values)
@@ -171,14 +182,9 @@ def fisher(target: Target, data: Data, *, full: bool = False, **options: Unpack[
         A `Fisher`: the matrix with its labels, its spectrum and the directions that it leaves open.
     """
     problem = problem_without_likelihood(target, data, options)
-    if isinstance(problem.target, Mixture) or data._records.censoring is not None:
-        raise ValueError("For a mixture or with censoring, the Fisher information has no closed form. Use `hessian`.")
-    if effect_count(problem.target):
-        results = run(_population_information, problem._replace(data=_with_placeholders(data)), bool(full))
-    elif not is_traced(data._records.values) and all(np.isnan(x).all() for x in jax.tree.leaves(data._records.values)):
-        results = run(_information, problem._replace(data=_with_placeholders(data)))
-    else:
-        results = run(_information, problem)
-    names, fixed = zip(*(element for leaf in parameters(problem.target) for element in leaf.elements()), strict=True)
-    values = ravel(problem.target, parameter_positions(problem.target))[0]
-    return Fisher(checked(*results, data, problem.options), values, names, fixed)
+    require_closed_form(problem)
+    values = data._records.values
+    # Without random effects the values stay, since a model may read the last one.
+    if effect_count(problem.target) or (not is_traced(values) and not observation_count(data)):
+        problem = problem._replace(data=with_placeholders(data))
+    return fisher_from(problem.target, checked(*run(_information, problem, bool(full)), data, problem.options))

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import Array, ArrayLike, PRNGKeyArray, PyTree
 
 from .._core.autodiff import call_sequentially
 from .._core.matrices import cholesky, product
@@ -72,7 +72,7 @@ def _truncated_draws(distributions: PyTree, key: PRNGKeyArray, limit: Array, fro
     return jax.tree.map(first_inside, attempts)
 
 
-def _with_records(individual: Individual, records: Records) -> Individual:
+def with_records(individual: Individual, records: Records) -> Individual:
     subject = individual.subject
     return Individual(individual.target, Subject(records, subject.count, subject.t0), individual.options)
 
@@ -110,7 +110,7 @@ def _one_pass(individual: Individual, eta: Effects, ys: Array, key: PRNGKeyArray
     return draws
 
 
-def _subject_draws(
+def subject_draws(
     individual: Individual, eta: Effects, key: PRNGKeyArray, fills_design: Array, truncated: bool
 ) -> tuple[PyTree, Report]:
     """A model that reads its last observation is run again with the same random numbers until no value changes.
@@ -125,7 +125,7 @@ def _subject_draws(
 
     def holding(values: PyTree) -> Individual:
         values = jax.tree.map(lambda here, x: jnp.where(here, jnp.nan_to_num(x), jnp.nan), wanted, values)
-        return _with_records(individual, dataclasses.replace(records, values=values))
+        return with_records(individual, dataclasses.replace(records, values=values))
 
     def drawn(values: PyTree, solved: tuple[Array, Report] | None) -> tuple[PyTree, Report]:
         now = holding(values)
@@ -150,10 +150,13 @@ def _subject_draws(
     return lax.while_loop(lambda state: state[0] > 0, again, (jnp.asarray(len(records.time)), result))[1]
 
 
-def with_own_draws(individual: Individual, key: PRNGKeyArray) -> tuple[Individual, Array]:
-    """With a drawn subpopulation, and with a seed for a population that draws for itself; and whether that failed."""
+def with_own_draws(individual: Individual, key: PRNGKeyArray, longest: ArrayLike) -> tuple[Individual, Array]:
+    """With a drawn subpopulation, and with a seed for a population that draws for itself; and whether that failed.
+
+    No subject has more than `longest` records, so no record draws from the same key.
+    """
     target, records = individual.target, individual.subject.records
-    choice_key, seed_key = jax.random.split(jax.random.fold_in(key, len(records.time)))
+    choice_key, seed_key = jax.random.split(jax.random.fold_in(key, longest))
     failed = jnp.asarray(False)
     if isinstance(target, Mixture):
         proportions = proportions_of(target, first_covariates(records))
@@ -161,7 +164,7 @@ def with_own_draws(individual: Individual, key: PRNGKeyArray) -> tuple[Individua
         records = in_subpopulation(records, jnp.sum(jax.random.uniform(choice_key) >= jnp.cumsum(proportions)[:-1]))
     if isinstance(target, RecordPopulation):
         records = with_covariate(records, SEED, jax.random.bits(seed_key, dtype=jnp.uint32))
-    return _with_records(individual, records), failed
+    return with_records(individual, records), failed
 
 
 def drawn_effects(target: Target, data: Data, key: PRNGKeyArray) -> Array:
@@ -184,8 +187,8 @@ def simulated(problem: Problem, key: Any, truncated: bool = False) -> tuple[PyTr
 
         def one(number: Array, eta: Array) -> tuple[PyTree, Report]:
             own = jax.random.fold_in(jax.random.wrap_key_data(key), number)
-            individual, failed = with_own_draws(problem.individual(number), own)
-            draws, report = _subject_draws(individual, eta, own, fills_design, truncated)
+            individual, failed = with_own_draws(problem.individual(number), own, data._longest)
+            draws, report = subject_draws(individual, eta, own, fills_design, truncated)
             return draws, report.unless(failed, Status.BAD_PROPORTIONS)
 
         return over_subjects(one, problem.options, problem.numbers, etas)

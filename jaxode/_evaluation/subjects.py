@@ -21,7 +21,12 @@ from .._model.data import Data, decode_id
 from .._model.parameters import with_array_parameters
 from .._model.population import Target
 from .._timeline.time_varying_model import used_covariates
-from .consistency import require_start_for_last, warn_of_compartments_left_off, with_indices_checked
+from .consistency import (
+    require_effects_defined,
+    require_start_for_last,
+    warn_of_compartments_left_off,
+    with_indices_checked,
+)
 
 T = TypeVar("T")
 
@@ -89,6 +94,7 @@ def prepared(target: Target, data: Data) -> Target:
     forget_stale_programs(target)
     target = with_array_parameters(target)
     _require_complete_covariates(target, data)
+    require_effects_defined(target, data)
     require_start_for_last(target, data)
     warn_of_compartments_left_off(target, data._records)
     return with_indices_checked(target, data)

@@ -13,7 +13,7 @@ from .._core.hints import users_code
 from .._model.distributions import Gaussian, MultivariateNormal, PartlyGaussian, prediction
 from .._model.layout import Layout
 from .._model.records import GROUP, Records, Subject
-from .._timeline.time_varying_model import TimeVaryingModel
+from .._timeline.time_varying_model import RecordModel, TimeVaryingModel
 from .labels import slots_of_labels
 
 
@@ -23,6 +23,7 @@ class Output(NamedTuple):
     key: Hashable  # None if it is not in a dict
     shape: tuple[int, ...]
     kind: type
+    serves_all: bool = False  # whether the model itself reads which endpoint a record observes
 
     @property
     def gaussian(self) -> bool:
@@ -56,7 +57,8 @@ def outputs_of(subject_model: TimeVaryingModel) -> list[Output]:
             raise TypeError(f"{type(model).__name__} needs a method `observe(self, t, y)` that returns a distribution.")
         if not isinstance(distributions, Mapping):
             distributions = {None: distributions}
-        found.extend(Output(key, prediction(each).shape, type(each)) for key, each in distributions.items())
+        serves_all = isinstance(model, RecordModel)
+        found.extend(Output(key, prediction(x).shape, type(x), serves_all) for key, x in distributions.items())
 
     with users_code():
         eqx.filter_eval_shape(look, subject_model)
@@ -74,7 +76,7 @@ def slot_by_row(records: Records, outputs: list[Output], layout: Layout) -> Arra
         return None
     features = records.features
     if len(_slots(outputs)) == 1:
-        if features.endpoint_column == "DVID" and len(features.endpoints) > 1:
+        if features.endpoint_column == "DVID" and len(features.endpoints) > 1 and not outputs[0].serves_all:
             raise ValueError(
                 f"The data have the endpoints DVID = {', '.join(map(repr, features.endpoints))}, but `observe` returns "
                 "one. Return a dict with a distribution for each, or keep only the rows of one endpoint."

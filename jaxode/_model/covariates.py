@@ -33,6 +33,10 @@ class Category:
     def __ne__(self, other: object) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
         return ~(self == other)
 
+    def is_level(self, level: str) -> Array:
+        """As `==`, for a level that these data need not have."""
+        return self._code == (self._levels.index(level) if level in self._levels else -1)
+
     def _listed(self) -> str:
         listed = ", ".join(map(repr, self._levels[:6]))
         return f"{listed}, ..." if len(self._levels) > 6 else listed

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree, UInt8
 
 from .._core.trees import is_traced
 from .parameters import as_float
-from .records import HIDDEN, Features, Records, Subject
+from .records import HIDDEN, Features, PendingDoses, Records, Subject
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +37,7 @@ class Data(eqx.Module):
     _ids: UInt8[Array, "subjects bytes"]
     _notes: UInt8[Array, " bytes"]
     _longest: int = eqx.field(static=True)
+    _pending: PendingDoses | None = None
 
     @classmethod
     def from_arrays(cls, ts: ArrayLike | Sequence[float], values: Any, *, t0: ArrayLike = 0.0) -> "Data":
@@ -157,7 +158,7 @@ def _evid(records: Any) -> np.ndarray:
     return np.select([reset, given, other], [3 + given, 1, 2], 0)
 
 
-def _value_columns(values: np.ndarray | dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def value_columns(values: np.ndarray | dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """DV, or a column for each endpoint. Observations that are arrays get one for each element."""
     if not isinstance(values, dict):
         values = {"DV": values}
@@ -187,7 +188,7 @@ def _columns(records: Any) -> dict[str, Any]:
         columns.setdefault(features.endpoint_column, labels.tolist())
     if records.emptying is not None:
         columns |= _emptying_columns(records, columns.get("CMT", [0] * len(records.time)), columns["EVID"])
-    columns |= _value_columns(records.values)
+    columns |= value_columns(records.values)
     if records.censoring is not None:
         columns["CENS"] = records.censoring.side
         if records.censoring.limit is not None:
@@ -235,6 +236,7 @@ def assemble(
     t0: ArrayLike,
     file_order: np.ndarray | None = None,
     notes: Sequence[str] = (),
+    pending: PendingDoses | None = None,
 ) -> Data:
     """`Data` from a table that is sorted by subject."""
     counts = np.asarray(counts, np.int32)
@@ -250,7 +252,7 @@ def assemble(
         np.array(encoded, f"S{width}").view(np.uint8).reshape(-1, width),
         np.array(["\n".join(notes).encode()], f"S{_NOTE_BYTES}").view(np.uint8),
     ]
-    data = Data(records, *arrays, _longest=int(counts.max()))
+    data = Data(records, *arrays, _longest=int(counts.max()), _pending=pending)
     return jax.tree.map(lambda leaf: leaf if isinstance(leaf, jax.Array) else jax.device_put(leaf), data)
 
 
@@ -265,6 +267,11 @@ def notes_of(data: Data) -> list[str]:
 
 def decode_id(encoded: np.ndarray) -> Any:
     return json.loads(_decode(encoded))
+
+
+def id_in_arm(identifier: Any, arm: str) -> str:
+    """That of a subject who is in several arms of a study."""
+    return f"{identifier} ({arm})"
 
 
 def subject_count(data: Data) -> int:
@@ -314,6 +321,11 @@ def in_file_order(data: Data, by_subject: PyTree) -> PyTree:
 def rounded_up(count: int, least: int) -> int:
     """To a power of two."""
     return max(least, 1 << (count - 1).bit_length())
+
+
+def round_length(data: Data) -> int:
+    """A `length` for `subject_at` that data with a few records more or fewer share."""
+    return rounded_up(data._longest, 16)
 
 
 def with_round_shapes(data: Data) -> Data:

@@ -1,6 +1,7 @@
 """Declaring parameters, and finding them again in a model."""
 
 import dataclasses
+import difflib
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -172,6 +173,22 @@ def parameter_positions(tree: PyTree) -> tuple[int, ...]:
 
 def labels_of(leaves: list[Leaf]) -> list[str]:
     return [label for leaf in leaves for label, _ in leaf.elements()]
+
+
+def elements_named(name: str, leaves: list[Leaf], labels: list[str]) -> np.ndarray:
+    """Which elements a name means: one element, a whole parameter, or all parameters of a module."""
+    owners = np.repeat([leaf.name for leaf in leaves], [np.size(leaf.value) for leaf in leaves])
+    found = np.array(
+        [
+            name in (label, owner) or owner.startswith((f"{name}.", f"{name}["))
+            for label, owner in zip(labels, owners, strict=True)
+        ]
+    )
+    if not found.any():
+        close = difflib.get_close_matches(name, labels, 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The parameters: {', '.join(labels[:40])}."
+        raise ValueError(f"There is no parameter {name!r}. {hint}")
+    return found
 
 
 def with_array_parameters(tree: T) -> T:

@@ -161,10 +161,10 @@ def is_marginal(target: Target) -> bool:
     return effect_count(target) > 0 or isinstance(target, Mixture)
 
 
-def individual(target: Target, eta: Float[Array, " effects"], covariates: Lookup) -> Model:
-    """The model of one subject."""
+def declared_individual(target: Target, eta: Float[Array, " effects"], covariates: Lookup) -> Model:
+    """The model of one subject, as the user's code gives it."""
     if isinstance(target, Model):
-        return with_room_for_states(target._lowered())
+        return target
     omega = omega_of(target)
     effects = effects_by_name(omega, eta) if omega else {}
     complaint = "`individual` uses the random effect {name!r}, which `omega` does not name. It names: {known}."
@@ -175,7 +175,13 @@ def individual(target: Target, eta: Float[Array, " effects"], covariates: Lookup
             model = target.individual(Lookup(effects, complaint), covariates)
     if not isinstance(model, Model):
         raise TypeError(f"`{type(target).__name__}.individual` must return a `jaxode.Model`, not {model!r}.")
-    return with_room_for_states(with_closures(model)._lowered())
+    return model
+
+
+def individual(target: Target, eta: Float[Array, " effects"], covariates: Lookup) -> Model:
+    """The model of one subject, as a solve runs it."""
+    model = declared_individual(target, eta, covariates)
+    return with_room_for_states((model if model is target else with_closures(model))._lowered())
 
 
 class Varied(Population):

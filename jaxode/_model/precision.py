@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from .._core.hints import users_code
+from .covariate_effects import without_covariate_effects
 from .model import Model
 from .omega import Omega
 from .population import Target, Varied
@@ -34,6 +35,7 @@ def _starts_single(structure: Any, leaves: tuple[Hashable, ...]) -> bool:
 
 def is_single(target: Target) -> bool:
     """Whether its arrays are float32, apart from an `Omega`, or else its initial state is."""
+    target = without_covariate_effects(target)
     if isinstance(target, Varied):
         return is_single(target.model)
     leaves, structure = jax.tree.flatten(target, is_leaf=lambda node: isinstance(node, Omega))

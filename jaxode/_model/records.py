@@ -11,7 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 HIDDEN = "\0"  # before the name of a covariate that a reader keeps for itself
 # The covariates by which a model with one output for all its observables, as in PEtab, knows what a row observes.
 MEASUREMENT, ENDPOINT = f"{HIDDEN}measurement", "ENDPOINT"
+ARM = "ARM"  # the covariate that names the arms of a study
 SUBPOPULATION = f"{HIDDEN}subpopulation"  # the number of the subject's own, in a mixture
+CALL = f"{HIDDEN}CALL"  # in a control stream's data, what the rows of one call of its code share
 SEED = f"{HIDDEN}seed"  # in a simulation, for a population that draws its own random numbers
 GROUP = f"{HIDDEN}group"  # in place of the time, what the rows of one correlated vector share
 
@@ -44,6 +46,14 @@ class Dosing(NamedTuple):
     source: Int[Array, " rows"] | None = None  # of an additional dose, how many rows back its record stands
     steady: Int[Array, " rows"] | None = None  # SS
     interval: Float[Array, " rows"] | None = None  # II
+
+
+class PendingDoses(NamedTuple):
+    """A record's additional doses that have no row, since no record follows them: those numbered `first` to `last`."""
+
+    first: Float[Array, " rows"]
+    last: Float[Array, " rows"]
+    interval: Float[Array, " rows"]
 
 
 class Censoring(NamedTuple):

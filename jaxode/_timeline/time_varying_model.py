@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Literal
 
 import equinox as eqx
 import jax
@@ -14,6 +15,7 @@ from .._core.callbacks import RESULT, Purpose, with_callbacks_adapted
 from .._core.dependence import dependence, used_positions
 from .._core.hints import users_code
 from .._core.trees import read, select_leaves
+from .._model.covariate_effects import CovariateEffects
 from .._model.events import Trigger
 from .._model.layout import Layout
 from .._model.model import DelayModel, Guarded, Model, as_events, start_of, triggers_of
@@ -71,6 +73,18 @@ class RecordPopulation(Population):
     @abc.abstractmethod
     def along(self, eta: Float[Array, " effects"], records: Records) -> TimeVaryingModel: ...
 
+    @abc.abstractmethod
+    def showing(self, kind: Literal["parameters", "variables"]) -> "tuple[RecordPopulation, tuple[str, ...]]":
+        """One whose models have `shown` for these names: the individual parameters, or what changes with the states."""
+
+    @abc.abstractmethod
+    def with_covariate_effects(self, effects: CovariateEffects) -> "RecordPopulation":
+        """With these in place of any that it has."""
+
+    @abc.abstractmethod
+    def rearrangeable(self, records: Records) -> Records:
+        """Without the columns that only repeat the records' times, doses and order, so that those may change."""
+
 
 class RecordModel(Model):
     """One that follows PREDPP: it may observe something of the states at other records.
@@ -83,6 +97,9 @@ class RecordModel(Model):
         self, subject_model: TimeVaryingModel, subject: Subject, ys: Array, everywhere: bool
     ) -> TimeVaryingModel:
         """The `subject_model`, of which this is the model, as `observe` needs it."""
+
+    @abc.abstractmethod
+    def shown(self, t: Array, y: Mapping[str, Array]) -> list[Array]: ...
 
 
 def subject_model_of(target: Target, eta: Float[Array, " effects"], records: Records) -> TimeVaryingModel:

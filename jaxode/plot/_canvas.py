@@ -1,6 +1,9 @@
 """What the figures share."""
 
+import io
 import math
+import sys
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,6 +37,14 @@ def panels(
     return figure, list(axes.flat[:count])
 
 
+def as_png(draw: Callable[[], "Figure"]) -> bytes:
+    optional("matplotlib", "plot", "A figure").use("agg")
+    figure, content = draw(), io.BytesIO()
+    figure.savefig(content, format="png", dpi=110)
+    sys.modules["matplotlib.pyplot"].close(figure)
+    return content.getvalue()
+
+
 def text(value: object) -> str:
     """A user's label, kept from being read as mathematics."""
     return str(value).replace("$", r"\$")
@@ -44,6 +55,30 @@ def points(axis: "Axes", x: Any, y: Any, **style: Any) -> None:
     alpha = float(np.clip(12 / max(len(x), 1) ** 0.5, 0.1, 0.7))
     defaults = {"s": 12, "alpha": alpha, "color": DATA, "linewidths": 0}
     axis.scatter(x, y, rasterized=len(x) > 2000, **(defaults | style))
+
+
+def trend(axis: "Axes", x: np.ndarray, y: np.ndarray) -> None:
+    """Draw a running mean, with Gaussian weights over about a tenth of the ranks of `x` to either side."""
+    keep = np.isfinite(x) & np.isfinite(y)
+    x, y = x[keep], y[keep]
+    if len(np.unique(x)) >= 5:
+        ranks = np.searchsorted(np.sort(x), x, "right") / len(x)
+        at = np.linspace(0.03, 1, 40)
+        weights = np.exp(-0.5 * ((ranks - at[:, None]) / 0.1) ** 2)
+        axis.plot(weights @ x / weights.sum(axis=1), weights @ y / weights.sum(axis=1), color=ACCENT)
+
+
+def legend(figure: "Figure", axes: "list[Axes]", columns: int) -> None:
+    """One for all panels, above them."""
+    handles = {label: handle for axis in axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)}
+    figure.legend(
+        list(handles.values()),
+        list(handles),
+        loc="outside upper center",
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+    )
 
 
 def by_endpoint(table: "pd.DataFrame") -> "list[tuple[str, pd.DataFrame]]":

@@ -28,9 +28,8 @@ def convergence(fit: Fit) -> "Figure":
     figure, axes = panels(len(columns), size=(2.7, 2.0))
     for axis, column in zip(axes, columns, strict=True):
         axis.plot(history.index, history.iloc[:, column], color=MODEL if column else DATA)
-        axis.set_title(text(history.columns[column]), fontsize="medium")
+        axis.set(xlabel="iteration", ylabel=text(history.columns[column]))
         axis.locator_params(axis="x", integer=True)
-    figure.supxlabel("iteration", fontsize="medium")
     return figure
 
 

@@ -6,23 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._estimation.result import Fit
-from ._canvas import ACCENT, DATA, GUIDE, MODEL, by_endpoint, panels, points, text
+from ._canvas import ACCENT, DATA, GUIDE, MODEL, by_endpoint, legend, panels, points, text, trend
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-
-def _trend(axis: "Axes", x: np.ndarray, y: np.ndarray) -> None:
-    """Draw a running mean, with Gaussian weights over about a tenth of the ranks of `x` to either side."""
-    keep = np.isfinite(x) & np.isfinite(y)
-    x, y = x[keep], y[keep]
-    if len(np.unique(x)) >= 5:
-        ranks = np.searchsorted(np.sort(x), x, "right") / len(x)
-        at = np.linspace(0.03, 1, 40)
-        weights = np.exp(-0.5 * ((ranks - at[:, None]) / 0.1) ** 2)
-        axis.plot(weights @ x / weights.sum(axis=1), weights @ y / weights.sum(axis=1), color=ACCENT)
 
 
 def goodness_of_fit(fit: Fit) -> "Figure":
@@ -46,7 +35,7 @@ def goodness_of_fit(fit: Fit) -> "Figure":
             axis.axline((first, first), slope=1, color=GUIDE, lw=1)
         else:
             axis.axhline(0, color=GUIDE, lw=1)
-        _trend(axis, rows[x].to_numpy(), rows[y].to_numpy())
+        trend(axis, rows[x].to_numpy(), rows[y].to_numpy())
         axis.set(xlabel=x, ylabel=y, title=title)
     return figure
 
@@ -98,8 +87,7 @@ def individuals(fit: Fit, ids: Sequence[Any] | None = None, *, log: bool = False
         seen = rows[["DV", "PRED", "IPRED"]].to_numpy()
         if log and np.any(seen > 0):  # a curve that rises from zero would take up all the decades
             axis.set_ylim(bottom=max(axis.get_ylim()[0], seen[seen > 0].min() / 10))
-    handles = {label: handle for axis in axes for handle, label in zip(*axis.get_legend_handles_labels(), strict=True)}
-    figure.legend(list(handles.values()), list(handles), loc="outside upper right", ncols=3, frameon=False)
+    legend(figure, axes, 3)
     figure.supxlabel("TIME", fontsize="medium")
     figure.supylabel("DV", fontsize="medium")
     return figure
@@ -120,10 +108,10 @@ def etas(fit: Fit) -> "Figure":
             axis.hist(fit.etas[row], bins="auto" if len(fit.etas) > 30 else 6, density=True, color=MODEL, alpha=0.5)
             axis.plot(grid, np.exp(-0.5 * (grid / sd) ** 2) / (sd * np.sqrt(2 * np.pi)), color=DATA)
             axis.set_title(f"shrinkage {fit.shrinkage[row]:.0f} %", fontsize="medium")
-            axis.set(yticks=[], xlabel=text(row))
+            axis.set(yticks=[], xlabel=text(f"eta[{row}]"), ylabel="density")
         elif names.index(row) > names.index(column):
             points(axis, fit.etas[column], fit.etas[row])
-            axis.set(xlabel=text(column), ylabel=text(row))
+            axis.set(xlabel=text(f"eta[{column}]"), ylabel=text(f"eta[{row}]"))
             axis.locator_params(nbins=3)
         else:
             axis.remove()

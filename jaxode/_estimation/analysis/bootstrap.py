@@ -7,25 +7,39 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from ..._core.arguments import count
+from ..._core.progress import Progress
 from ..._core.threads import in_threads
 from ..._population.estimator import key_data
+from ..._studies.covariates import baseline_covariates
 from ..fitting.assemble import estimates_frame
-from ..fitting.progress import Progress
 from ..fitting.record import FitRecord
 from ..fitting.search import Search, SearchResult
 from ..fitting.setup import fitted_objective
 from ..fitting.side_by_side import Job, runs_side_by_side, search_side_by_side
 from ..optimisers import quasi_newton
 from ..optimisers.descent import Box
+from .strata import By, strata_of
 
 
-def _weights(seed: list[int], sample: int, subjects: int) -> np.ndarray:
-    """How often each subject is drawn."""
-    drawn = np.random.default_rng([*seed, sample]).integers(subjects, size=subjects)
-    return np.bincount(drawn, minlength=subjects).astype(float)
+def _weights(seed: list[int], sample: int, strata: list[np.ndarray]) -> np.ndarray:
+    """How often each subject is drawn. Each stratum keeps its size."""
+    random = np.random.default_rng([*seed, sample])
+    drawn = np.concatenate([members[random.integers(len(members), size=len(members))] for members in strata])
+    return np.bincount(drawn, minlength=len(drawn)).astype(float)
 
 
-def bootstrap(fit: FitRecord, samples: int, key: PRNGKeyArray | int, progress: bool) -> pd.DataFrame:
+def _strata(fit: FitRecord, by: By | None) -> list[np.ndarray]:
+    ids = fit.data.ids
+    strata = list(strata_of(by, baseline_covariates(fit.data), ids).values())
+    for subject in np.setdiff1d(range(len(ids)), np.concatenate(strata))[:1]:
+        raise ValueError(f"Subject {ids[subject]} is in no stratum. List all levels in `by`, or none.")
+    if 1 < len(strata) == len(ids):
+        raise ValueError("Each stratum has one subject, so all samples would be the same. Give `by` fewer strata.")
+    return strata
+
+
+def bootstrap(fit: FitRecord, samples: int, by: By | None, key: PRNGKeyArray | int, progress: bool) -> pd.DataFrame:
+    strata = _strata(fit, by)
     objective = fitted_objective(fit)
     samples = count("samples", samples)
     coordinates, workers = objective.coordinates, objective.workers
@@ -38,7 +52,7 @@ def bootstrap(fit: FitRecord, samples: int, key: PRNGKeyArray | int, progress: b
     with Progress(progress) as shown:
         shown.text = "compiling"
         estimate = coordinates.encode(coordinates.values)
-        jobs = [Job(number, estimate, _weights(seed, number, workers.subjects)) for number in range(samples)]
+        jobs = [Job(number, estimate, _weights(seed, number, strata)) for number in range(samples)]
 
         def keep(job: Job, result: SearchResult) -> None:
             ends[job.number] = result.converged, result.point.x

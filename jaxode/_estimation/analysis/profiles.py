@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..._core.progress import Progress
 from ..._core.status import SolveError
 from ..._core.threads import in_threads
-from ..fitting.coordinates import Coordinates, elements_named
+from ..._model.parameters import elements_named
+from ..fitting.coordinates import Coordinates
 from ..fitting.objective import Objective
-from ..fitting.progress import Progress
 from ..fitting.record import FitRecord
 from ..fitting.search import Search, SearchResult
 from ..fitting.setup import fitted_objective

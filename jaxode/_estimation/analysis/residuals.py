@@ -14,6 +14,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from ..._core.arguments import count
 from ..._core.isolation import on_the_host
+from ..._core.progress import Progress
 from ..._core.status import Report, SolveError, Status
 from ..._core.threads import core_count, in_threads
 from ..._evaluation.etas import with_subpopulations
@@ -22,11 +23,12 @@ from ..._evaluation.problem import Problem
 from ..._evaluation.simulate import simulated
 from ..._flows.stiffness import retry_if_stiff
 from ..._model.data import covariate_columns
+from ..._model.discrete import TimeToEvent
 from ..._model.records import Records
 from ..._population.estimator import key_data
 from ..fitting.programs import call_compiled, is_small
 from ..fitting.record import FitRecord
-from ..fitting.setup import fitted_objective
+from ..fitting.setup import fitted_problem
 from ..fitting.workers import Workers
 from .discrepancies import Linearised, conditional_weighted_residuals, npde, randomised_scores
 from .limits import quantification_limits
@@ -100,7 +102,7 @@ class Diagnostics:
     """A fit's observations in file order, with their predictions and residuals."""
 
     def __init__(self, fit: FitRecord) -> None:
-        problem = fitted_objective(fit).problem
+        problem = fitted_problem(fit)
         data = with_subpopulations(problem.target, problem.data, fit.etas)
         self.problem = problem._replace(data=data, options=problem.options.replace(defers_stiff_solver=False))
         self.etas = fit._modes
@@ -177,7 +179,15 @@ class Diagnostics:
                     result[own[measured[own]]] = conditional_weighted_residuals(model)
         return result
 
-    def simulations(self, number: int, key: PRNGKeyArray | int) -> np.ndarray:
+    def are_events(self, rows: np.ndarray) -> bool:
+        """Whether these rows of one endpoint are those of a `TimeToEvent`."""
+
+        def look(problem: Problem) -> list[Hashable]:
+            return [x.output.key for x in problem.individual(0).endpoints() if issubclass(x.output.kind, TimeToEvent)]
+
+        return self.slots[rows[0]][0] in eqx.filter_eval_shape(look, self.problem)
+
+    def simulations(self, number: int, key: PRNGKeyArray | int, shown: Progress | None = None) -> np.ndarray:
         """Drawn values of the observations, not yet censored, one data set in each row.
 
         Those of a subject that failed are NaN, with a warning.
@@ -185,6 +195,8 @@ class Diagnostics:
         problem, seed, records = self.problem, key_data(key), self.problem.data._records
 
         def one(index: int) -> tuple[np.ndarray, np.ndarray]:
+            if shown:
+                shown.text = f"simulation {index + 1} of {number}"
             own = np.random.SeedSequence([*np.asarray(seed).tolist(), index]).generate_state(2)
             values, reports = self.run(simulated, problem, own, records.features.truncated)
             return table_column(values, records, self.rows, self.slots), np.asarray(reports.status)

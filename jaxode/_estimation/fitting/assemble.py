@@ -12,6 +12,7 @@ from ..._evaluation.etas import etas_frame
 from ..._evaluation.observations import normal_counts
 from ..._evaluation.problem import Problem
 from ..._likelihood.endpoints import Output
+from ..._model.covariate_effects import effect_settings
 from ..._model.data import observation_count
 from ..._model.distributions import LOG_2PI
 from ..._model.omega import effect_covariance
@@ -145,7 +146,7 @@ def assemble(
         log_prior=0.0 - point.penalty,
         log_evidence=uncertainty.log_volume + log_jacobian - point.reported,
         nll_se=float(np.sqrt(max(point.subject_terms.variance.sum(), 0.0))),
-        settings=settings,
+        settings=settings | effect_settings(model),
         stats=counts | stats,
         _arguments=arguments,
     )

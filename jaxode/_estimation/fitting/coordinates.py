@@ -7,7 +7,6 @@ Values and bounds may be traced. Which elements are free, and which form blocks,
 """
 
 import dataclasses
-import difflib
 import functools
 from collections.abc import Mapping, Sequence
 from types import ModuleType
@@ -20,7 +19,7 @@ from jaxtyping import Array, ArrayLike
 from ..._core.matrices import cholesky
 from ..._core.trees import is_traced, select_leaves
 from ..._model.omega import Omega, blocks_of
-from ..._model.parameters import Leaf, parameters
+from ..._model.parameters import Leaf, elements_named, parameters
 from ..._model.population import Target
 from ..optimisers.namespace import Mask, Matrix, Vector, expand, namespace
 
@@ -207,22 +206,6 @@ class Coordinates:
         """The model or population with these values of all elements."""
         parts = [part.astype(leaf.value.dtype) for part, leaf in zip(self._split(values), self.leaves, strict=True)]
         return select_leaves(self.template, [leaf.position for leaf in self.leaves])[1](parts)
-
-
-def elements_named(name: str, leaves: list[Leaf], labels: list[str]) -> np.ndarray:
-    """Which elements a name means: one element, a whole parameter, or all parameters of a module."""
-    owners = np.repeat([leaf.name for leaf in leaves], [np.size(leaf.value) for leaf in leaves])
-    found = np.array(
-        [
-            name in (label, owner) or owner.startswith((f"{name}.", f"{name}["))
-            for label, owner in zip(labels, owners, strict=True)
-        ]
-    )
-    if not found.any():
-        close = difflib.get_close_matches(name, labels, 1)
-        hint = f"Did you mean {close[0]!r}?" if close else f"The parameters: {', '.join(labels[:40])}."
-        raise ValueError(f"There is no parameter {name!r}. {hint}")
-    return found
 
 
 def _omega_blocks(leaves: list[Leaf]) -> list[_Block]:

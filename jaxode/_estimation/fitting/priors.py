@@ -10,8 +10,9 @@ from jax.tree_util import Partial, all_leaves
 from jaxtyping import Array, ArrayLike
 
 from ..._core.trees import is_traced
+from ..._model.parameters import elements_named
 from ..optimisers.namespace import Vector
-from .coordinates import Coordinates, elements_named
+from .coordinates import Coordinates
 from .options import Prior
 
 

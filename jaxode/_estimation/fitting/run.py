@@ -12,8 +12,10 @@ from collections.abc import Callable, Iterator
 import jax
 import numpy as np
 
+from ..._core.progress import Progress
 from ..._core.threads import in_threads
 from ..._evaluation.etas import conditional_modes
+from ..._model.covariate_effects import without_covariate_effects
 from ..._model.population import Varied, effect_count, is_marginal
 from ..optimisers.descent import NOISE, Box, Point
 from .assemble import StartResult, assemble
@@ -22,7 +24,6 @@ from .kinks import has_kink, secant_hessian, spans_jump
 from .notes import notes_on_accuracy, notes_on_effects, notes_on_search
 from .objective import Objective
 from .options import CovarianceKind, FitOptions
-from .progress import Progress
 from .record import FitRecord
 from .search import CONVERGED, Search, SearchResult, random_start, step_for
 from .side_by_side import Job, runs_side_by_side, search_side_by_side
@@ -57,7 +58,7 @@ class Run:
     def __init__(
         self, objective: Objective, options: FitOptions, progress: Progress, checkpoint: str | os.PathLike[str] | None
     ) -> None:
-        target = objective.problem.target
+        target = without_covariate_effects(objective.problem.target)
         self.objective, self.options, self.progress = objective, options, progress
         model = target.model if isinstance(target, Varied) else target
         self.model_name = type(model).__name__

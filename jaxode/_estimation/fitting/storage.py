@@ -10,7 +10,7 @@ import numpy as np
 from ..._core.archive import write_archive
 from ..._evaluation.etas import SUBPOPULATION_COLUMN
 from ..._model.data import Data, assemble, notes_of
-from ..._model.records import Censoring, Dosing, Emptying, Features, Records
+from ..._model.records import Censoring, Dosing, Emptying, Features, PendingDoses, Records
 from .record import FitRecord
 
 FORMAT, VERSION = "jaxode-fit", 1
@@ -21,7 +21,7 @@ _SERIES = ("shrinkage", "individual_nll")
 _FLAGS = {"table": 5, "starts": 1}  # the column that is true or false
 _FEATURE_SETS = ("varying", "incomplete")  # the fields of `Features` that are sets
 
-_Columns = TypeVar("_Columns", Censoring, Dosing, Emptying)
+_Columns = TypeVar("_Columns", Censoring, Dosing, Emptying, PendingDoses)
 
 
 def _data_parts(data: Data) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -34,7 +34,8 @@ def _data_parts(data: Data) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     values = records.values if isinstance(records.values, dict) else {None: records.values}
     arrays = {name: getattr(records, name) for name in ("time", "line", "sampled", "endpoint", "reset")}
     arrays |= {"count": data._count, "t0": data._t0, "file_order": data._file_order}
-    for name, group in [("dosing", records.dosing), ("censoring", records.censoring), ("emptying", records.emptying)]:
+    groups = {"dosing": records.dosing, "censoring": records.censoring, "emptying": records.emptying}
+    for name, group in (groups | {"pending": data._pending}).items():
         if group is not None:
             arrays |= {f"{name}/{field}": column for field, column in group._asdict().items()}
     for name, group in [("values", values), ("covariates", records.covariates)]:
@@ -76,9 +77,8 @@ def _data_from(text: dict[str, Any], arrays: dict[str, Any]) -> Data:
         dosing=group(Dosing, "dosing"),
         emptying=group(Emptying, "emptying"),
     )
-    return assemble(
-        records, arrays["data/count"], text["ids"], arrays["data/t0"], arrays["data/file_order"], text["notes"]
-    )
+    count, t0, file_order = (arrays[f"data/{name}"] for name in ("count", "t0", "file_order"))
+    return assemble(records, count, text["ids"], t0, file_order, text["notes"], group(PendingDoses, "pending"))
 
 
 def parts_of(fit: FitRecord) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

@@ -13,10 +13,11 @@ from .data_file import Inputs
 from .execution import CARRIED, RETURNED, Execution, Scope, unknown
 from .graph import ONE, ZERO, Expression, apply, both, choose, number, symbol
 from .records import DOSE_ITEM
-from .syntax import Statement, flattened, logical_lines, names_read, statements_of, target_of
+from .syntax import Statement, Term, flattened, logical_lines, names_read, statements_of, target_of
 
 ESTIMATION, SIMULATION = 2, 4  # NONMEM's values of ICALL
 TIME = symbol("time")  # that of the solver, and of the prediction
+EFFECT = "effect:"  # before * or +, and the variable: what its covariates multiply it by, or add to it
 NO_LIMIT = 1e30  # in YLO and YUP
 _DERIVED = ("NEWIND", "NEWL2", "NIREC", "NDREC", "LIREC", "IREP", "MDV")
 _OF_PREDPP = ("EVID", "A_0FLG")
@@ -94,11 +95,14 @@ class Code:
     compartments: Compartments | None
     abbreviations: Abbreviations
     counts: Counts
+    with_effects: tuple[str, ...] = ()  # the variables on which `add_effect` has put covariates
 
     def __post_init__(self) -> None:
         self.call_flags: dict[str, int] = {}
         names = ("PRED", "MIX") if self.compartments is None else ("PK", "DES", "ERROR", "MIX")
         self.blocks = {name: self._statements(name) for name in names}
+        for variable in self.with_effects:
+            self._add_effects(variable)
         self.written = [(name, each) for name in names for each in flattened(self.blocks[name])]
         self.assigned = frozenset(filter(None, (target_of(statement) for _, statement in self.written)))
         self.read = frozenset().union(*(names_read(statement) for _, statement in self.written))
@@ -113,6 +117,26 @@ class Code:
             elif text != "COMRES=-1":
                 lines.append((re.sub(r"DOSREC\((\w+)\)", rf"{DOSE_ITEM}\1", text), line))
         return statements_of(lines, self.abbreviations.replace)
+
+    def _add_effects(self, variable: str) -> None:
+        """Up to its last assignment the variable has another name. Then `variable = that * factor + term` follows."""
+        places = [
+            (block, place)
+            for block, statements in self.blocks.items()
+            for place, statement in enumerate(statements)
+            if any(target_of(each) == variable for each in flattened([statement]))
+        ]
+        block, last = places[-1]
+        statements = self.blocks[block]
+        if block == "MIX" or places[0][0] != block:
+            statements[last].line.refuse(
+                f"An effect needs a variable that one record assigns, and not $MIX. {variable} is none."
+            )
+        for formula in (formula for each in flattened(statements[: last + 1]) for formula in each.formulas):
+            formula[:] = [x._replace(value=f":{variable}") if x == Term("name", variable) else x for x in formula]
+        factor, term = (Term("name", f"{EFFECT}{kind}{variable}") for kind in "*+")
+        value = [Term("name", f":{variable}"), factor, Term("operation", "mul", 2), term, Term("operation", "add", 2)]
+        statements.insert(last + 1, Statement("assign", statements[last].line, [[Term("name", variable)], value]))
 
     @property
     def calls_doses(self) -> bool:
@@ -184,6 +208,8 @@ class Code:
     def _given(
         self, block: str, icall: int, for_tables: bool, name: str, index: tuple[int, ...], line: Line
     ) -> Expression | None:
+        if name.startswith(EFFECT):
+            return symbol(name)
         column = self.inputs.names.get(name)
         if column is not None and not index:
             return TIME if column == "TIME" and block in ("ERROR", "PRED") else item(column)

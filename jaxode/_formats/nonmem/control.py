@@ -14,13 +14,13 @@ from ..tables.text import decode, read_bytes
 _RECORDS = (
     *("PROBLEM", "INPUT", "DATA", "SUBROUTINES", "MODEL", "PK", "DES", "ERROR", "PRED", "MIX", "ABBREVIATED"),
     *("THETA", "OMEGA", "SIGMA", "PRIOR", "THETAP", "THETAPV", "OMEGAP", "OMEGAPD", "SIGMAP", "SIGMAPD"),
-    *("ESTIMATION", "COVARIANCE", "SIMULATION", "TABLE"),
+    *("ESTIMATION", "COVARIANCE", "SIMULATION", "DESIGN", "TABLE"),
     # These only steer NONMEM's search, memory or printing.
     *("SIZES", "SCATTERPLOTS", "TOL", "CONTR", "WARNINGS", "DEFAULT", "ANNEAL", "ETAS", "PHIS"),
 )
 _ALIASES = {"INFILE": "DATA", "SUBS": "SUBROUTINES", "THTA": "THETA", "ESTM": "ESTIMATION", "COVR": "COVARIANCE"}
 _ALIASES |= {"ESTIMATE": "ESTIMATION", "SIML": "SIMULATION", "SIMULATE": "SIMULATION", "SCATTERS": "SCATTERPLOTS"}
-_ALIASES |= {"INPT": "INPUT", "THETAS": "THETA", "OMEGAS": "OMEGA", "SIGMAS": "SIGMA"}
+_ALIASES |= {"OPTDESIGN": "DESIGN", "INPT": "INPUT", "THETAS": "THETA", "OMEGAS": "OMEGA", "SIGMAS": "SIGMA"}
 _ALIASES |= {"SCATTERGRAMS": "SCATTERPLOTS", "TABLES": "TABLE", "ABBREVIATIONS": "ABBREVIATED"}
 _REFUSED = {
     "AESINITIAL": "Write equilibrium compartments as a Python model with a `mass` matrix.",
@@ -29,7 +29,6 @@ _REFUSED = {
     "MSFI": "Write $THETA, $OMEGA and $SIGMA instead, and give the earlier run's .ext file as `estimates`.",
     "NONPARAMETRIC": "Remove the record: the parametric fit does not depend on it.",
     "LEVEL": "Random effects above the subject are not available. Give each such group a THETA.",
-    "DESIGN": "Remove the record.",
     "CHAIN": "Remove the record, and use `starts` to search from random values.",
     "THETAI": "Write the transformation in $PK or $PRED.",
     "THETAR": "Remove the record, and transform the estimates afterwards.",

@@ -104,6 +104,7 @@ def recurring(
 class NonmemModel(RecordModel):
     plan: Plan = eqx.field(static=True)
     group_size: int = eqx.field(static=True)  # the most observations of one L2 record
+    adds_deviations: bool = eqx.field(static=True)  # whether the EPS add up as standard deviations, as in PFIM
     start: tuple[Any, ...]
     dosing: tuple[Route, ...]
     rate_inputs: tuple[Any, ...]
@@ -140,6 +141,8 @@ class NonmemModel(RecordModel):
         return self._observed(slice(5 + len(self.late), None), t, y)
 
     def variance(self, residual: Residual) -> Array:
+        if self.adds_deviations:
+            return jnp.sum(residual.loadings * with_safe_powers(lambda: jnp.sqrt(jnp.diag(self.sigma)))) ** 2
         return jnp.sum(product(residual.loadings, self.sigma) * residual.loadings)
 
     def residual(self, t: Array, y: Mapping[str, Array]) -> Residual:

@@ -11,7 +11,9 @@ from ..._core.archive import write_atomically
 from ..._estimation.result import Fit
 from ..._model.data import Data
 from ..._model.omega import Omega
+from ..._model.parameters import labels_of, parameters
 from ..._model.records import HIDDEN
+from ..._studies.design_search import Design
 from .estimates_file import FINAL
 from .population import NonmemPopulation
 from .table_values import file_names, frames_by_subproblem, subject_objectives
@@ -20,6 +22,7 @@ from .translation import Tasks
 
 _NO_ERROR = 1e10  # NONMEM's standard error of what is not estimated
 _PROBLEM = "Problem=1 Subproblem=0 Superproblem1=0 Iteration1=0 Superproblem2=0 Iteration2=0"
+_GOAL = "Goal Function=MINIMUM VALUE OF OBJECTIVE FUNCTION: "
 _TITLES = {
     "fo": "First Order",
     "foce": "First Order Conditional Estimation",
@@ -49,7 +52,8 @@ def _labels(model: NonmemPopulation, tasks: Tasks) -> dict[str, str | None]:
     description = model.description
     matrices = [("sigma", model.sigma, description.epsilons), ("omega", model.omega, description.etas)]
     sigma, omega = matrices[::-1] if tasks.one_subject else matrices
-    thetas: dict[str, str | None] = {f"THETA{i}": name for i, name in enumerate(description.names, start=1)}
+    added = labels_of(parameters(model.covariate_effects))
+    thetas: dict[str, str | None] = {f"THETA{i}": name for i, name in enumerate([*description.names, *added], start=1)}
     return thetas | _matrix_labels("SIGMA", *sigma) | _matrix_labels("OMEGA", *omega)
 
 
@@ -88,6 +92,11 @@ def _covariance(fit: Fit, labels: dict[str, str | None]) -> np.ndarray | None:
     return np.nan_to_num(fit.covariance.reindex(index=names, columns=names).to_numpy(float))
 
 
+def _iterations(title: str, labels: Iterable[str], rows: Sequence[tuple[int, Any, float]]) -> str:
+    lines = [f"{number:13d}{_numbers(values)}    {objective:.16G}" for number, values, objective in rows]
+    return "\n".join([title, _heading(["ITERATION", *labels, "OBJ"]), *lines])
+
+
 def _ext(fit: Fit, tasks: Tasks) -> str:
     labels = _labels(fit.model, tasks)
 
@@ -124,12 +133,19 @@ def _ext(fit: Fit, tasks: Tasks) -> str:
     rows.append((FINAL - 6, 1.0 - is_estimated, 0.0))
     failed = not fit.converged and fit.settings["max_iterations"]
     rows.append((FINAL - 7, np.eye(len(estimates))[0] * (134 if failed else 0), 0.0))  # NONMEM's code of an early end
-    lines = [
-        _title(fit, tasks, "Goal Function=MINIMUM VALUE OF OBJECTIVE FUNCTION: "),
-        _heading(["ITERATION", *labels, "OBJ"]),
+    return _iterations(_title(fit, tasks, _GOAL), labels, rows)
+
+
+def _design_ext(design: Design, model: NonmemPopulation, tasks: Tasks) -> str:
+    labels, information = _labels(model, tasks), design.fisher
+    values = pd.Series(np.asarray(information.values), information.names).reindex(list(labels.values())).fillna(0)
+    se = information.standard_errors().se.reindex(list(labels.values()))
+    rows = [
+        (FINAL, values, design.criterion),
+        (FINAL - 1, se.fillna(_NO_ERROR), 0.0),
+        (FINAL - 6, 1.0 * se.isna(), 0.0),
     ]
-    lines += [f"{number:13d}{_numbers(values)}    {objective:.16G}" for number, values, objective in rows]
-    return "\n".join(lines)
+    return _iterations(f"TABLE NO.{1:6d}: First Order: D-OPTIMALITY: {_GOAL}{_PROBLEM}", labels, rows)
 
 
 def _phi(fit: Fit, tasks: Tasks) -> str:
@@ -180,7 +196,7 @@ def write_files(
     model: Any,
     data: Data,
     tasks: Tasks,
-    fit: Fit | None,
+    fit: Fit | Design | None,
     folder: Path,
     overwrite: bool,
     taken: frozenset[str] = frozenset(),
@@ -190,7 +206,7 @@ def write_files(
     for path in paths[3 * (fit is None) :]:
         if path.exists() and not overwrite:
             raise FileExistsError(f"{path} exists. Give another folder, or `overwrite=True`.")
-    if fit is not None and not isinstance(fit.model, NonmemPopulation):
+    if isinstance(fit, Fit) and not isinstance(fit.model, NonmemPopulation):
         raise ValueError("NONMEM's files need a fit of this run, with its model. Use `load_fit(path, run.model)`.")
     folder.mkdir(parents=True, exist_ok=True)
     written = []
@@ -202,6 +218,9 @@ def write_files(
             write_atomically(path, f"{text}\n".encode())
             written.append(path)
 
+    if isinstance(fit, Design):
+        write(paths[0], _design_ext(fit, model, tasks))
+        fit, data = None, fit.data
     for path, content in zip(paths, (_ext, _phi, _cov) if fit else (), strict=False):
         write(path, content(fit, tasks))  # pyright: ignore[reportArgumentType]
     frames = frames_by_subproblem(model, data, tasks, fit)

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 from . import graph
-from .code import TIME, is_held
+from .code import EFFECT, TIME, is_held
 from .graph import ZERO, Expression, symbol
 from .program import Program, reads_amounts, sources
 
-PARAMETERS = ("theta:", "eta:", "omega:", "sigma:")
+PARAMETERS = ("theta:", "eta:", "omega:", "sigma:", EFFECT)
 
 
 class Recurrence(NamedTuple):
@@ -40,7 +40,7 @@ class Plan:
 
 
 def _is_varying(name: str, items: frozenset[str]) -> bool:
-    return name in items if name.startswith("item:") else not name.startswith(PARAMETERS)
+    return name in items if name.startswith(("item:", EFFECT)) else not name.startswith(PARAMETERS)
 
 
 def _never_kept(program: Program, items: frozenset[str]) -> dict[str, Expression]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,22 +11,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..._core.matrices import cholesky, product
+from ..._model.covariate_effects import CovariateEffects
 from ..._model.events import Route
 from ..._model.model import Model
 from ..._model.omega import Omega, effect_covariance
 from ..._model.parameters import param
-from ..._model.population import Mixture, first_covariates, in_subpopulation, subpopulation_of
+from ..._model.population import Mixture, covariate_lookup, first_covariates, in_subpopulation, subpopulation_of
 from ..._model.records import GROUP, HIDDEN, MEASUREMENT, SEED, Features, Records
+from ..._studies.covariates import named
 from ..._timeline.time_varying_model import Column, RecordPopulation, TimeVaryingModel
 from . import graph
-from .code import TIME
+from .code import EFFECT, TIME
 from .compartments import Compartments
 from .data_file import RESERVED
 from .graph import Expression
 from .model import NonmemModel, guarded, recurring
 from .plan import Plan, plan_of
 from .program import Program
-from .records import item_column
+from .records import item_column, without_derived_items
+from .source import Source
 
 
 class Description(NamedTuple):
@@ -44,6 +47,8 @@ class Description(NamedTuple):
     simulation: Program | str  # or why there is none
     normal_sources: frozenset[int]  # of random numbers; the others are uniform
     proportions: tuple[Expression, ...]
+    source: Source
+    adds_deviations: bool = False  # VARCROSS of $DESIGN
 
 
 def whole_matrix(omega: Omega | None, places: Sequence[int]) -> Array:
@@ -68,6 +73,8 @@ class _Symbols:
             kind, _, key = name.partition(":")
             if kind == "item":
                 self._add_item(name, key)
+            elif name.startswith(EFFECT):
+                self._add_effect(name, key[1:], additive=key[0] == "+")
             elif kind in ("theta", "eta", "omega", "sigma", "drawn", "random"):
                 self.values[name] = getattr(self, f"_{kind}")(*map(int, key.split(",")))
                 if kind in ("drawn", "random"):
@@ -80,6 +87,17 @@ class _Symbols:
         column, varies = item_column(key, self.records, self.description.compartments)
         self.values[name] = column if varies else column[0]
         if varies:
+            self.varying.add(name)
+
+    def _add_effect(self, name: str, variable: str, *, additive: bool) -> None:
+        effects, records = self.population.covariate_effects, self.records
+        assert effects is not None
+        lookup = covariate_lookup(records.covariates, records.features)
+        value = jnp.broadcast_to(effects.log_factor(variable, additive, lookup), records.time.shape)
+        value = value if additive else jnp.exp(value)
+        self.values[name] = value[0]
+        if not lookup.used.isdisjoint(records.features.varying):
+            self.values[name] = value
             self.varying.add(name)
 
     def _theta(self, i: int) -> Array:
@@ -169,6 +187,7 @@ class NonmemPopulation(RecordPopulation):
     theta: Float[Array, " thetas"] = param()
     omega: Omega | None = None
     sigma: Omega | None = None
+    covariate_effects: CovariateEffects | None = None
     description: Description = eqx.field(static=True, repr=False, kw_only=True)
 
     def _elements(self, _: str) -> list[tuple[str, bool]]:
@@ -186,7 +205,7 @@ class NonmemPopulation(RecordPopulation):
     def along(self, eta: Float[Array, " effects"], records: Records) -> TimeVaryingModel:
         program, symbols = self._program(records), _Symbols(self, eta, records)
         symbols.add(graph.symbols_of(program.roots))
-        plan = plan_of(program, frozenset(name for name in symbols.varying if name.startswith("item:")))
+        plan = plan_of(program, frozenset(name for name in symbols.varying if name.startswith(("item:", EFFECT))))
         for recurrence in plan.early:
             symbols.add_recurrence(*recurrence)
         leaves = symbols.leaves([*plan.initial, *plan.routes, *plan.rates.inputs, *plan.observation.inputs])
@@ -194,6 +213,7 @@ class NonmemPopulation(RecordPopulation):
         model = NonmemModel(
             plan=plan,
             group_size=len(records.features.endpoints) if GROUP in records.covariates and not program.simulates else 1,
+            adds_deviations=self.description.adds_deviations,
             start=tuple(leaves[formula] for formula in plan.initial),
             dosing=tuple(_route([each and next(routed) for each in route], records) for route in program.routes),
             rate_inputs=tuple(leaves[formula] for formula in plan.rates.inputs),
@@ -203,6 +223,28 @@ class NonmemPopulation(RecordPopulation):
             sigma=whole_matrix(self.sigma, self.description.epsilons),
         )
         return TimeVaryingModel.of_columns(model)
+
+    def showing(self, kind: Literal["parameters", "variables"]) -> "tuple[NonmemPopulation, tuple[str, ...]]":
+        description = self.description
+        program = dataclasses.replace(description.source.showing(kind), is_normal=description.program.is_normal)
+        return with_program(self, program=program), tuple(name for name, _ in program.shown)
+
+    def with_covariate_effects(self, effects: CovariateEffects) -> "NonmemPopulation":
+        description, earlier = self.description, self.description.source
+        variables = tuple(sorted({named(term.parameter, earlier.names, "variable") for term in effects.terms}))
+        source = Source.of(dataclasses.replace(earlier.code, with_effects=variables), earlier.setting)
+        program = dataclasses.replace(source.program(), is_normal=description.program.is_normal)
+        for name in variables:
+            if f"{EFFECT}*{name}" not in graph.symbols_of(program.roots):
+                raise ValueError(f"The model does not use {name} after its last assignment. Put the effect on another.")
+        covariates = tuple(sorted({*description.covariates, *(term.covariate for term in effects.terms)}))
+        description = description._replace(
+            source=source, program=program, simulation=source.simulation, covariates=covariates
+        )
+        return dataclasses.replace(self, covariate_effects=effects, description=description)
+
+    def rearrangeable(self, records: Records) -> Records:
+        return without_derived_items(records, self.description.compartments)
 
     def _first_record(self, cov: Mapping[str, Array]) -> Records:
         """An observation at time zero. Items that only `read_nonmem` knows are zero unless `cov` has them."""

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from ..._likelihood.endpoints import is_long
 from ..._model.data import Data, assemble
 from ..._model.population import covariate_lookup
-from ..._model.records import ENDPOINT, GROUP, HIDDEN, MEASUREMENT, Features, Records
+from ..._model.records import CALL, ENDPOINT, GROUP, HIDDEN, MEASUREMENT, Features, Records
 from ..tables.records import data_of
 from ..tables.table import Table
 from .compartments import Compartments
@@ -103,7 +103,8 @@ def _without_doses(items: Items, subject: np.ndarray, observed: np.ndarray) -> D
         label = int(each) if each % 1 == 0 else each
         labels.append(label if seen[each] == 1 else f"{label} ({seen[each]})")
     columns: list[Any] = [items["TIME"], np.where(observed, items["DV"], np.nan), items.table.places]
-    records = Records(columns[0], columns[1], columns[2], Features(), sampled=observed)  # pyright: ignore[reportArgumentType]
+    sampled = observed | ~observed.any()
+    records = Records(columns[0], columns[1], columns[2], Features(), sampled=sampled)  # pyright: ignore[reportArgumentType]
     return assemble(records, np.bincount(subject), labels, np.zeros(len(labels)), notes=items.table.notes)
 
 
@@ -183,7 +184,7 @@ def _with_items(
     columns = {name: np.asarray(column, float)[following] for name, column in covariates.items()}
     if dose_items is not None:
         columns[f"{HIDDEN}DOSTIM"] = np.where(is_additional, records.time, 0.0)
-        columns[f"{HIDDEN}CALL"] = columns[MEASUREMENT] = np.arange(len(own), dtype=float)
+        columns[CALL] = columns[MEASUREMENT] = np.arange(len(own), dtype=float)
         for name in dose_items:
             item = name.removeprefix(DOSE_ITEM)
             if item != name:
@@ -248,6 +249,22 @@ def _derived(name: str, records: Records, compartments: Compartments | None) -> 
         if name.startswith("ON:"):
             return nowhere + (int(name[3:]) not in (*compartments.initially_off, compartments.output))
     return known.get(name)
+
+
+def without_derived_items(records: Records, compartments: Compartments | None) -> Records:
+    """On the host: without the items that `_derived` can give, and with each additional dose marked as one."""
+    names = ["TIME", "NEWIND", "NDREC", "CALL"]
+    if compartments is not None:
+        names += ["EVID", "MDV", "A_0FLG", "NEWTIME", "AMT", "RATE", "SS"]
+    dropped = {MEASUREMENT, *(HIDDEN + name for name in names)}
+    covariates = {name: column for name, column in records.covariates.items() if name not in dropped}
+    features = dataclasses.replace(records.features, varying=records.features.varying - dropped)
+    dosing = records.dosing
+    if dosing is not None and dosing.source is None:
+        _, first, own = np.unique(records.line, return_index=True, return_inverse=True)
+        columns: Any = (np.arange(len(own)) - first[own]).astype(np.int32)
+        dosing = dosing._replace(source=columns if columns.any() else None)
+    return dataclasses.replace(records, covariates=covariates, features=features, dosing=dosing)
 
 
 def item_column(name: str, records: Records, compartments: Compartments | None) -> tuple[Array, bool]:

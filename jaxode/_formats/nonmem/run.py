@@ -13,6 +13,7 @@ from ..._model.population import Population
 if TYPE_CHECKING:
     import pandas as pd
 
+    from ..._studies.design_search import Design
     from .translation import Tasks
 
 
@@ -37,7 +38,21 @@ class NonmemRun:
         """
         from .steps import fit_steps
 
+        if self._tasks.design:
+            self._tasks.design[0].line.refuse("This control stream designs a study, so it has no fit. Use `design`.")
         return fit_steps(self.model, self.data, self._tasks, options)
+
+    @on_the_host()
+    def design(self, **options: Any) -> "Design":
+        """Run $DESIGN, and give what `optimal_design` does. Its `criterion` is NONMEM's objective.
+
+        Options are `starts`, `key`, `progress` and those of the solve. `max_iterations=0` only evaluates the design.
+        """
+        from .design import run_design
+
+        if not self._tasks.design:
+            raise ValueError(f"{self._tasks.path} has no $DESIGN. Use `optimal_design` with the run's `model`.")
+        return run_design(self.model, self.data, self._tasks.design, options)
 
     @on_the_host()
     def tables(self, fit: Fit | None = None) -> "dict[str, pd.DataFrame]":
@@ -47,10 +62,12 @@ class NonmemRun:
         return table_frames(self.model, self.data, self._tasks, fit)
 
     @on_the_host()
-    def write(self, fit: Fit | None, folder: str | os.PathLike[str], *, overwrite: bool = False) -> list[Path]:
+    def write(
+        self, fit: "Fit | Design | None", folder: str | os.PathLike[str], *, overwrite: bool = False
+    ) -> list[Path]:
         """Write the .ext, .phi and .cov files and the tables in NONMEM's formats, all directly in `folder`.
 
-        Without a `fit` there are only the tables. Returns the paths.
+        A design has the .ext file and the tables, and without a `fit` there are only the tables. Returns the paths.
         """
         from .output_files import write_files
 

@@ -16,7 +16,7 @@ from ..._core.autodiff import linearised
 from ..._core.safe_powers import with_safe_powers
 from ..._core.status import Report
 from ..._estimation.analysis.residuals import Diagnostics
-from ..._estimation.fitting.options import FitOptions
+from ..._estimation.fitting.setup import fitted_solve_options
 from ..._estimation.result import Fit
 from ..._evaluation.etas import with_subpopulations
 from ..._evaluation.observations import normal_counts
@@ -24,7 +24,6 @@ from ..._evaluation.problem import Problem, problem_without_likelihood
 from ..._evaluation.simulate import drawn_effects, with_own_draws
 from ..._evaluation.subjects import checked, over_subjects
 from ..._flows.entry import run
-from ..._flows.options import SolveOptions
 from ..._likelihood.earlier_records import after_solve
 from ..._model.data import Data, in_file_order, subject_count
 from ..._model.distributions import LOG_2PI
@@ -50,7 +49,8 @@ def _by_record(problem: Problem, etas: Array, key: Array | None) -> tuple[PyTree
     def one(number: Array, eta: Array) -> tuple[PyTree, Report]:
         individual = problem.individual(number)
         if key is not None:
-            individual = with_own_draws(individual, jax.random.fold_in(jax.random.wrap_key_data(key), number))[0]
+            own = jax.random.fold_in(jax.random.wrap_key_data(key), number)
+            individual = with_own_draws(individual, own, problem.data._longest)[0]
         subject = individual.subject
 
         def at(eta: Array) -> tuple[tuple[Array, Array], PyTree]:
@@ -73,13 +73,6 @@ def _by_record(problem: Problem, etas: Array, key: Array | None) -> tuple[PyTree
     return in_file_order(problem.data, results), reports
 
 
-def _solve_options(fit: Fit | None) -> Any:
-    if fit is None:
-        return {}
-    given = (fit._arguments or FitOptions.from_settings(fit.settings | {"priors": []})).likelihood
-    return {name: value for name, value in given.items() if name in SolveOptions.__annotations__} | {"throw": True}
-
-
 def subject_objectives(fit: Fit) -> np.ndarray:
     """Each subject's share of the OFV."""
     counts = normal_counts(problem_without_likelihood(fit.model, fit.data, {}))
@@ -97,7 +90,10 @@ class _Columns:
         self.subject = np.repeat(np.arange(subject_count(data)), np.asarray(data._count))[np.asarray(data._file_order)]
         self.etas, self.key = np.zeros((subject_count(data), effect_count(model))), None
         self.subproblem, self.simulates = subproblem, fit is None and tasks.simulation is not None
-        self.program = tasks.table_programs[SIMULATION if self.simulates else ESTIMATION]
+        icall = SIMULATION if self.simulates else ESTIMATION
+        self.program = tasks.table_programs[icall]
+        if model.covariate_effects is not None:
+            self.program = model.description.source.program(icall, [name for name, _ in self.program.shown])
         if fit is not None and (fit.settings["method"] != "fo" or not tasks.steps or tasks.steps[-1].posthoc):
             self.etas = fit._modes
         elif self.simulates and tasks.simulation:
@@ -114,7 +110,7 @@ class _Columns:
         data = dataclasses.replace(self.data, _records=with_covariate(records, f"{HIDDEN}IREP", self.subproblem))
         program = self.model.description.program if self.simulates and key is None else self.program
         model = with_program(self.model, **{"program" if key is None else "simulation": program})
-        problem = problem_without_likelihood(model, data, _solve_options(self.fit))
+        problem = problem_without_likelihood(model, data, fitted_solve_options(self.fit) if self.fit else {})
         residual, by_effects, shown = jax.device_get(
             checked(*run(_by_record, problem, etas, key), data, problem.options)
         )

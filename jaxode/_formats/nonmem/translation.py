@@ -17,6 +17,7 @@ from .code import ESTIMATION, NO_LIMIT, SIMULATION, Code, Counts
 from .compartments import Compartments, compartments_of
 from .control import Line, Stream, read_stream
 from .data_file import RESERVED, Inputs, inputs_of, items_of
+from .design_record import DesignStep, design_steps
 from .estimates_file import final_estimates
 from .initial_values import names_of
 from .parameters import (
@@ -33,6 +34,7 @@ from .population import Description, NonmemMixture, NonmemPopulation
 from .program import Program, Setting, obstacle, program_of
 from .records import compartments_in_use, data_from
 from .residual_columns import COMPUTED, NOT_COMPUTED
+from .source import Source
 from .tasks import Simulation, Step, TableRequest, covariance_of, simulation_of, steps_of, tables_of
 
 
@@ -47,6 +49,7 @@ class Tasks(NamedTuple):
     table_programs: dict[int, Program]  # by ICALL
     one_subject: bool
     notes: list[str]
+    design: list[DesignStep]
 
 
 def _with_labels(
@@ -81,19 +84,6 @@ def _with_known_flags(program: Program, data: Data) -> Program:
         if graph.substituted([flag], dict(zip(names, map(graph.number, row), strict=True))) != [graph.ZERO]:
             return program
     return dataclasses.replace(program, is_normal=True)
-
-
-def _simulation_program(code: Code, setting: Setting, simulation: Simulation | None) -> Program | str:
-    try:
-        program = program_of(code, setting, SIMULATION)[0]
-        if program.observation.y is graph.NAN:
-            line = code.stream.required("ERROR" if code.compartments else "PRED").line
-            line.refuse("Y is a likelihood, so a simulation needs code that draws DV, under IF (ICALL.EQ.4).")
-    except ValueError as error:
-        if simulation is not None:
-            raise
-        return str(error)
-    return program
 
 
 def _table_programs(
@@ -158,11 +148,11 @@ def _check_simulation(code: Code, simulation: Simulation, program: Program | Non
 def _population(
     parameters: Parameters,
     written: Parameters,
-    code: Code,
+    source: Source,
     program: Program,
-    simulating: Program | str,
     simulation: Simulation | None,
 ) -> NonmemPopulation:
+    code = source.code
     if code.counts.one_subject:
         parameters, written = (each._replace(omega=[], sigma=each.omega) for each in (parameters, written))
     thetas = parameters.thetas
@@ -184,12 +174,24 @@ def _population(
         compartments=code.compartments and code.compartments._replace(line=Line("", 0, "")),
         covariates=tuple(sorted(items & set(code.inputs.names.values()) - {*RESERVED, "DVID"})),
         program=program,
-        simulation=simulating,
+        simulation=source.simulation,
         normal_sources=simulation.normal_sources if simulation else frozenset([1]),
         proportions=code.proportions,
+        source=source,
     )
     kind = NonmemMixture if code.proportions else NonmemPopulation
     return kind(np.array([theta.value for theta in thetas]), omega, sigma, description=description)  # pyright: ignore[reportArgumentType]
+
+
+def _for_design(population: NonmemPopulation, design: DesignStep, steps: list[Step]) -> NonmemPopulation:
+    description = population.description
+    for step in [step for step in steps if step.searches or step.method != "FO"]:
+        step.line.refuse("jaxode does not run $ESTIMATION with $DESIGN. Remove one of them.")
+    if not description.program.is_normal or description.proportions or population.sigma is None:
+        design.line.refuse("$DESIGN needs normal observations with a $SIGMA, and no $MIX. Use `simulate` and `fit`.")
+    if design.adds_deviations and population.sigma.covariances.size:
+        design.line.refuse("VARCROSS=1 needs a diagonal $SIGMA. Remove its BLOCK.")
+    return dataclasses.replace(population, description=description._replace(adds_deviations=design.adds_deviations))
 
 
 def _code(stream: Stream, inputs: Inputs, parameters: Parameters, one_subject: bool) -> Code:
@@ -212,6 +214,7 @@ def translated(path: Path, estimates: Path | None) -> tuple[NonmemPopulation, Da
     stream = read_stream(path)
     inputs, written = inputs_of(stream), parameters_of(stream)
     steps, simulation, covariance = steps_of(stream), simulation_of(stream), covariance_of(stream)
+    design = design_steps(stream, inputs)
     parameters = written if estimates is None else at_estimates(written, final_estimates(estimates), str(estimates))
     code = _code(stream, inputs, written, _is_one_subject(written, steps, simulation))
     tables = tables_of(
@@ -221,7 +224,10 @@ def translated(path: Path, estimates: Path | None) -> tuple[NonmemPopulation, Da
     in_use = compartments_in_use(items, code.compartments) if code.compartments else (False, frozenset[int]())
     setting = Setting(*in_use, steps[0].flag if steps else None, bool(simulation and simulation.draws_dv))
 
-    program, simulating = program_of(code, setting)[0], _simulation_program(code, setting, simulation)
+    source = Source.of(code, setting)
+    program, simulating = source.program(), source.simulation
+    if simulation is not None and isinstance(simulating, str):
+        raise ValueError(simulating)
     icalls = [ESTIMATION] * (not simulation or not simulation.only) + [SIMULATION] * bool(simulation)
     table_programs, notes = _table_programs(code, setting, tables, icalls)
     notes += [
@@ -240,7 +246,9 @@ def translated(path: Path, estimates: Path | None) -> tuple[NonmemPopulation, Da
     for complaint in list(items.complaints.values())[:1]:
         warnings.warn(f"{complaint} Nothing reads that column, so it is left out.", stacklevel=3)
     _check_infusions(program, data, items.table.source)
-    population = _population(parameters, written, code, _with_known_flags(program, data), simulating, simulation)
+    population = _population(parameters, written, source, _with_known_flags(program, data), simulation)
+    if design:
+        population = _for_design(population, design[0], steps)
     if simulation:
         _check_simulation(code, simulation, program)
     _check_steps(steps if not (simulation and simulation.only) else [], population)
@@ -257,5 +265,6 @@ def translated(path: Path, estimates: Path | None) -> tuple[NonmemPopulation, Da
         table_programs,
         code.counts.one_subject,
         notes,
+        design,
     )
     return population, data, tasks

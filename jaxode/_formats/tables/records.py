@@ -182,14 +182,24 @@ def _roles_after_tidying(table: Table, drop: Sequence[str]) -> dict[str, str]:
             _drop_comments(table, name)
     _drop_columns(table, drop)
     role = roles(list(table.columns))
-    for needed in ("TIME", "DV"):
-        if needed not in role:
-            raise missing_column(table.source, needed, list(table.columns))
+    if "TIME" not in role:
+        raise missing_column(table.source, "TIME", list(table.columns))
     if not len(table.places):
         raise ValueError(f"{table.source} has no records.")
     table.notes += [f"{name} is read as {each}" for each, name in role.items() if plain(name) != each]
     table.optional = frozenset(name for each, name in role.items() if each not in ("ID", "TIME", "DV", "AMT"))
     return role
+
+
+def _add_empty_dv(cells: Cells, role: dict[str, str], subject: np.ndarray, evid: np.ndarray) -> None:
+    """A table without DV is a design, unless it has no sampling times, or a column that could be DV by another name."""
+    table, rows = cells.table, np.flatnonzero(evid == 0)
+    first = rows[np.unique(subject[rows], return_index=True)[1]][np.unique(subject[rows], return_inverse=True)[1]]
+    others = [cells.distinct(name).codes for name in table.columns if name not in role.values()]
+    if not len(rows) or any(np.any(codes[rows] != codes[first]) for codes in others):
+        raise missing_column(table.source, "DV", list(table.columns))
+    role["DV"], table.columns["DV"] = "DV", np.full(len(subject), np.nan)
+    table.notes.append("There is no DV column, so this is a design")
 
 
 def data_of(
@@ -214,6 +224,8 @@ def data_of(
     time = times(cells, role["TIME"], role.get("DATE"), dayfirst, subject)
     rewrite_classic_events(cells, role, subject, time)
     evid = _event_kinds(cells, role)
+    if "DV" not in role:
+        _add_empty_dv(cells, role, subject, evid)
     given = np.isin(evid, (1, 4))
     reset = evid >= 3
     sampled = (evid == 0) & (cells.codes(role.get("MDV"), (0, 1, 100, 101), 0) == 0)
@@ -222,6 +234,9 @@ def data_of(
     ignored = int(np.sum(~sampled & (np.nan_to_num(written) != 0)))
     if ignored:
         table.notes.append(f"Left out: {counted(ignored, 'value')} of DV on dose rows or with MDV = 1")
+    for kind in (0, 2):  # a design may mark all its rows as missing
+        if not sampled.any():
+            sampled = evid == kind
     # A design has no values, and there each sampled row needs an endpoint.
     wanted = sampled if np.isnan(values).all() else ~np.isnan(values)
     endpoints = endpoints_of(cells, role, wanted, np.isin(evid, (0, 2)), meanings)
@@ -262,8 +277,8 @@ def data_of(
     columns = jax.tree.map(lambda each: each[order], columns)
     records = Records(features=features, covariates=covariates.columns, **columns)
     regimens = regimens._replace(additional=regimens.additional[order], interval=regimens.interval[order])
-    records, owner, place = with_additional_doses(records, regimens, subject[order], table.source, doses_first)
+    records, owner, place, pending = with_additional_doses(records, regimens, subject[order], table.source, doses_first)
     records = with_compartments_turned_on(records, owner)
     dosed = "AMT" in role or "EVID" in role
     start = _start_times(time[order][starts], dosed, t0, cells, order[starts], role["TIME"])
-    return assemble(records, np.bincount(owner), ids, start, place[np.argsort(order)], table.notes)
+    return assemble(records, np.bincount(owner), ids, start, place[np.argsort(order)], table.notes, pending)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ..._core import limits
-from ..._model.records import Dosing, Records
+from ..._model.records import Dosing, PendingDoses, Records
 from .cells import Cells
 from .clock import hours
 
@@ -51,8 +51,9 @@ def regimens_of(cells: Cells, role: dict[str, str], given: np.ndarray, compartme
 
 def with_additional_doses(
     records: Records, regimens: Regimens, subject: np.ndarray, source: str, doses_first: bool
-) -> tuple[Records, np.ndarray, np.ndarray]:
-    """Add a row for each additional dose that any record can see. Returns the subjects too, and where each row went.
+) -> tuple[Records, np.ndarray, np.ndarray, PendingDoses | None]:
+    """Add a row for each additional dose that any record can see. Also gives the subjects, each old row's place, and
+    the other doses.
 
     An additional dose follows the records at its time, unless `doses_first`. A reset, or a dose with SS = 1, cancels
     those still to come.
@@ -61,7 +62,7 @@ def with_additional_doses(
     time = np.asarray(records.time)
     dosing = records.dosing
     if dosing is None or not regimens.additional.any():
-        return records, subject, rows
+        return records, subject, rows, None
     # A run is a stretch of one subject's rows within which nothing cancels additional doses.
     begins = np.append(True, np.diff(subject) != 0)
     if records.reset is not None:
@@ -117,4 +118,6 @@ def with_additional_doses(
         blank(records.reset, False),
         repeated.emptying,
     )
-    return expanded, subject[origin], place
+    first = 1.0 + np.bincount(parent[visible], minlength=len(rows))
+    pending = PendingDoses(blank(first, 1), blank(regimens.additional, 0), blank(regimens.interval, 0))
+    return expanded, subject[origin], place, pending

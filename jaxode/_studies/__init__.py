@@ -1,0 +1,1 @@
+"""What follows from a model for a study: its subjects' parameters, curves and exposure, and its best design."""
