@@ -102,7 +102,7 @@ def _vpc(arguments: argparse.Namespace) -> int:
 
     fit, paths = _prepared(arguments, ["vpc.csv", "vpc.png"])
     bins = arguments.bins if len(arguments.bins) > 1 else int(arguments.bins[0])
-    options = {name: getattr(arguments, name) for name in _OF_THE_CHECK} | {"by": _strata(arguments.by)}
+    options: Any = {name: getattr(arguments, name) for name in _OF_THE_CHECK} | {"by": _strata(arguments.by)}
     request = Request(bins=bins, progress=not arguments.quiet, **options)
     checks = checks_of(Diagnostics.of(fit), request)
     table = table_of(checks)

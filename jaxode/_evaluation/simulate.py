@@ -23,7 +23,7 @@ from .._likelihood.endpoints import draw_numbers, in_data_structure
 from .._model.data import Data, in_table_order, is_design, subject_count
 from .._model.discrete import NO_EVENT, TimeToEvent
 from .._model.last import lasts_of
-from .._model.omega import effect_covariance
+from .._model.omega import Omega, effect_covariance
 from .._model.parameters import as_float
 from .._model.population import (
     Mixture,
@@ -167,11 +167,14 @@ def with_own_draws(individual: Individual, key: PRNGKeyArray, longest: ArrayLike
     return with_records(individual, records), failed
 
 
+@eqx.filter_jit
+def _correlated(normal: Array, omega: Omega) -> Array:
+    return product(normal, cholesky(effect_covariance(omega)).T)
+
+
 def drawn_effects(target: Target, data: Data, key: PRNGKeyArray) -> Array:
     etas, omega = jax.random.normal(key, (subject_count(data), effect_count(target))), omega_of(target)
-    if omega is None or not omega.names:
-        return etas
-    return product(etas, cholesky(effect_covariance(omega)).T)
+    return etas if omega is None or not omega.names else _correlated(etas, omega)
 
 
 @eqx.filter_jit

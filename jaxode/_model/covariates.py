@@ -33,7 +33,7 @@ class Category:
     def __ne__(self, other: object) -> Array:  # pyright: ignore[reportIncompatibleMethodOverride]
         return ~(self == other)
 
-    def is_level(self, level: str) -> Array:
+    def is_level(self, level: object) -> Array:
         """As `==`, for a level that these data need not have."""
         return self._code == (self._levels.index(level) if level in self._levels else -1)
 

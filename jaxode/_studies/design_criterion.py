@@ -8,6 +8,7 @@ with `dF/dx` from forward mode through the solve. If only some parameters are of
 of the others are subtracted (Ds-optimality; Atkinson, Donev and Tobias, Optimum Experimental Designs, 2007, ch. 10).
 """
 
+import threading
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -24,7 +25,6 @@ from .._evaluation.fisher import (
 )
 from .._evaluation.problem import Problem
 from .._evaluation.simulate import with_records
-from .._model.data import subject_count
 from .._population.joint import Individual
 from .design_space import DesignSpace, column_of, with_columns
 from .tasks import over_tasks
@@ -40,7 +40,7 @@ class Goal(NamedTuple):
     of_interest: np.ndarray | None = None  # among all parameters
 
 
-def _information(individual: Individual, directions: dict[str, Array]) -> tuple[tuple[Array, Array], Report]:
+def _with_slopes(individual: Individual, directions: dict[str, Array]) -> tuple[tuple[Array, Array], Report]:
     """The terms, and their derivatives along each direction."""
     records = individual.subject.records
 
@@ -49,11 +49,7 @@ def _information(individual: Individual, directions: dict[str, Array]) -> tuple[
         columns = {name: column_of(records, name) + change[: len(records.time)] for name, change in changes.items()}
         return information_terms(with_records(individual, with_columns(records, columns)))
 
-    count = max((len(each) for each in directions.values()), default=0)
-    if not count:
-        terms, report = at(jnp.zeros(0))
-        return (terms, jnp.zeros((0, *terms.shape))), report
-    terms, slopes, report = linearised(at, jnp.zeros(count))
+    terms, slopes, report = linearised(at, jnp.zeros(len(next(iter(directions.values())))))
     return (terms, slopes), report
 
 
@@ -68,16 +64,35 @@ class Criterion:
         self.strata, weights = strata[subjects], np.bincount(number, goal.weights)
         self.shares = np.bincount(self.strata, weights) / self.total
         self.within = weights / np.maximum(self.total * self.shares, 1e-300)[self.strata]
+        self._last = threading.local()
         empty = fisher_from(problem.target, jnp.zeros((0, 0)))
         self.free, self.scale = ~np.array(empty.fixed), np.where(empty.values == 0, 1.0, np.abs(empty.values))
 
+    def _terms(self, values: np.ndarray, slots: np.ndarray) -> np.ndarray:
+        """Each subject's. An exchange moves one variable, so only the subjects that it concerns are solved again."""
+        space, last = self.space, getattr(self._last, "result", None)
+        changed = np.ones(len(self.within), bool)
+        if last is not None:
+            changed = np.isin(np.arange(len(changed)), space.subject[slots != last[1]])
+            for number in np.flatnonzero(values != last[0]):
+                changed[space.subject[space.variables[number].rows]] = True
+        terms = np.zeros((len(changed), 2, len(self.free), len(self.free))) if last is None else last[2].copy()
+        if changed.any():
+            problem = self.problem._replace(data=space.arranged(values, slots)[0])
+            terms[changed] = over_tasks(information_terms, problem, np.flatnonzero(changed))
+        self._last.result = values, slots, terms
+        return terms
+
     def information(self, x: np.ndarray, slots: np.ndarray, slopes: bool = True) -> tuple[np.ndarray, np.ndarray]:
         """The matrix, and its derivative by each of `x`. Without `slopes`, those by the variables are left at zero."""
-        size = len(self.space.variables)
-        data, place = self.space.arranged(x[:size], slots)
-        directions, numbers = self.space.directions(place) if slopes else ({}, np.zeros((subject_count(data), 0), int))
-        problem = self.problem._replace(data=data)
-        terms, changes = over_tasks(_information, problem, np.arange(subject_count(data)), directions)
+        size, subjects = len(self.space.variables), np.arange(len(self.within))
+        if slopes and size:
+            data, place = self.space.arranged(x[:size], slots)
+            directions, numbers = self.space.directions(place)
+            terms, changes = over_tasks(_with_slopes, self.problem._replace(data=data), subjects, directions)
+        else:
+            terms, numbers = self._terms(x[:size], slots), np.zeros((len(subjects), 0), int)
+            changes = np.zeros((*numbers.shape, *terms.shape[1:]))
         used = used_entries(terms[:, 0].sum(axis=0), self.goal.full)
         terms, changes = (each[..., 0, :, :] + used * each[..., 1, :, :] for each in (terms, changes))
         shares = special.softmax(x[size:])

@@ -107,7 +107,8 @@ class DesignSpace:
 
     def slots(self, values: np.ndarray) -> np.ndarray:
         """For each row at these values, how many rows that are no samples come before it."""
-        old, time = self.records.time, self._columns(values).get(TIME, self.records.time)
+        old = self.records.time
+        time = self._columns(values)[TIME] if TIME in self.names else old
         following = rows_before(old, self.periods, self.periods.of_rows, np.nextafter(time, -np.inf))
         following = np.where(time == old, np.arange(len(old)), following)
         return self.barriers_before[following]

@@ -62,5 +62,11 @@ def over_tasks(
     if np.any(reports.status):
         order = np.lexsort((reports.status == 0, subjects))
         distinct, first = np.unique(subjects[order], return_index=True)
-        checked(None, jax.tree.map(lambda column: column[order[first]], reports), data, problem.options, distinct)
+        checked(
+            None,
+            jax.tree.map(lambda column: column[order[first]], reports),
+            data,
+            problem.options,
+            jax.device_put(distinct),
+        )
     return results

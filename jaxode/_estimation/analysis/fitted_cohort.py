@@ -1,5 +1,7 @@
 """The subjects of a fit as a `Cohort`."""
 
+from typing import Any
+
 from ..._flows.options import SolveOptions
 from ..._model.data import Data, id_in_arm
 from ..._model.records import ARM
@@ -24,5 +26,5 @@ def fitted_cohort(fit: FitRecord, data: Data | None, progress: bool, given: Solv
             )
         etas = fit.etas.iloc[[places[each] for each in data.ids]].set_axis(data.ids)
     # A cohort has its own tolerance for each table.
-    options = {name: value for name, value in fitted_solve_options(fit).items() if name != "rtol"} | given
+    options: Any = {name: value for name, value in fitted_solve_options(fit).items() if name != "rtol"} | given
     return Cohort(fitted_model(fit), data, etas=etas, progress=progress, **options)

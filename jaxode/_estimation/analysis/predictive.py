@@ -217,10 +217,12 @@ def _checks(diagnostics: Diagnostics, request: Request, shown: Progress) -> Iter
         if kind == "survival":
             if name != "TIME" and len(endpoints) == 1:
                 raise ValueError(f"A Kaplan-Meier curve runs over TIME, not over {name}. Use `by` for a covariate.")
-            first, *studies = follow_ups(diagnostics, rows, request.simulations, request.key, shown)
+            first, observed, simulated = follow_ups(diagnostics, rows, request.simulations, request.key, shown)
             for stratum, members in strata.items():
                 if len(subjects := np.flatnonzero(np.isin(first, members))):
-                    yield Check(endpoint, stratum, kind, _survival_table(*studies, subjects), x[:0], x[:0], 0.0)
+                    yield Check(
+                        endpoint, stratum, kind, _survival_table(observed, simulated, subjects), x[:0], x[:0], 0.0
+                    )
             continue
         _require_draws(draws, diagnostics, rows)
         for stratum, members in strata.items():

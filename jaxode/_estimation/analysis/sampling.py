@@ -115,7 +115,7 @@ def _resampled(
         xs, targets = np.concatenate([xs, draws]), np.append(targets, log_target(draws))
         if not np.isfinite(targets).any():
             raise ValueError("The objective fails at every draw. Use `bootstrap`.")
-        mixture = special.logsumexp([proposal.log_density(xs) for proposal in proposals], axis=0)
+        mixture: Any = special.logsumexp([proposal.log_density(xs) for proposal in proposals], axis=0)
         weights = special.softmax(targets - mixture)
         effective = 1 / np.sum(weights**2)
         if len(proposals) >= _MOST_ROUNDS or (len(proposals) >= _FEWEST_ROUNDS and effective >= samples):

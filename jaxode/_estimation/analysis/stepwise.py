@@ -46,13 +46,13 @@ def _terms(fit: FitRecord, candidates: Candidates) -> list[Term]:
     for candidate in candidates:
         if isinstance(candidate, str) or (not isinstance(candidate, Mapping) and not 2 <= len(candidate) <= 3):
             raise TypeError(f'A candidate is a tuple like ("cl", "WT") or ("cl", "WT", "linear"), not {candidate!r}.')
-        given = dict(
+        given: dict[Any, Any] = dict(
             candidate
             if isinstance(candidate, Mapping)
             else zip(("parameter", "covariate", "form"), candidate, strict=False)
         )
         additive = bool(given.pop("additive", False))
-        term = term_of(fit.model, fit.data, **given)._replace(additive=additive)  # pyright: ignore[reportArgumentType]
+        term = term_of(fit.model, fit.data, **given)._replace(additive=additive)
         with_terms(fit.model, [term], [0.0] * len(term.labels))  # it refuses what cannot be added
         terms.append(term)
     if not terms:

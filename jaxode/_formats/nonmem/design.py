@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._evaluation.problem import problem_without_likelihood
 from ..._model.data import Data
+from ..._model.population import Population
 from ..._model.records import with_covariate
 from ..._population.estimator import key_data
 from ..._studies.design_criterion import Goal
@@ -15,7 +16,6 @@ from ..._studies.design_search import Design, best_design
 from ..._studies.design_space import AMOUNT, TIME, Variable, column_of
 from ..._studies.records import is_in_file, is_observation, on_host, periods_of, rearrangeable, with_pending_doses
 from .design_record import DesignStep, Element
-from .population import NonmemPopulation
 
 
 def _values(records: Any, item: str, step: DesignStep) -> np.ndarray:
@@ -27,20 +27,21 @@ def _values(records: Any, item: str, step: DesignStep) -> np.ndarray:
 def _variables(data: Data, element: Element, step: DesignStep) -> Iterator[Variable]:
     """The records with one positive number in the element's group item share a value, in any subject."""
     records, in_file, periods = on_host(data), is_in_file(data), periods_of(data)
+    dosing: Any = records.dosing
     group, lower, upper = (_values(records, item, step) for item in element[1:])
     is_dose_item = element.item == AMOUNT and records.dosing is not None
     if element.item != TIME and not is_dose_item and element.item not in records.covariates:
         step.line.refuse(f"jaxode does not optimise {element.item}. DESEL may be TIME, AMT or a covariate.")
-    if is_dose_item and records.dosing.source is not None:  # an additional dose follows its record
-        group, in_file = group[np.arange(len(group)) - records.dosing.source], in_file | records.dosing.given
+    if is_dose_item and dosing.source is not None:  # an additional dose follows its record
+        group, in_file = group[np.arange(len(group)) - dosing.source], in_file | dosing.given
     values = column_of(records, element.item)
     for number in np.unique(group[in_file & (group > 0)]):
         rows = np.flatnonzero(in_file & (group == number))
-        first, place = rows[0], f"on line {records.line[rows[0]]} of the data"
+        first, place = int(rows[0]), f"on line {records.line[rows[0]]} of the data"
         earliest = periods.start_time[periods.of_rows[rows]].max() if element.item == TIME else -np.inf
         if element.item == TIME and not is_observation(data)[rows].all():
             step.line.refuse(f"jaxode moves only observations in time. Set {element.group} to 0 on the other records.")
-        if is_dose_item and not records.dosing.given[rows].all():
+        if is_dose_item and not dosing.given[rows].all():
             step.line.refuse(f"Only a dose has an amount to optimise. Set {element.group} to 0 on the other records.")
         if not max(lower[first], earliest) <= upper[first]:
             step.line.refuse(f"{element.lower} to {element.upper} leaves no room {place}. Widen it.")
@@ -72,7 +73,7 @@ def _with_shares(design: Design, goal: Goal, item: str) -> Design:
     )
 
 
-def run_design(model: NonmemPopulation, data: Data, steps: list[DesignStep], given: dict[str, Any]) -> Design:
+def run_design(model: Population, data: Data, steps: list[DesignStep], given: dict[str, Any]) -> Design:
     """`given` are the options of `NonmemRun.design`."""
     options = dict(given)
     starts, progress, key = options.pop("starts", 2), options.pop("progress", True), options.pop("key", 0)

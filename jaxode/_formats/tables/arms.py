@@ -170,7 +170,7 @@ def study_data(
 
     everyone, records = np.arange(len(people)), on_host(template)
     given = {*records.covariates, records.features.endpoint_column} | ({ARM} if has_arms else set())
-    table = _table(people[[name for name in people.columns if name not in given]], "`covariates`")
+    table = _table(people.drop(columns=list(given), errors="ignore"), "`covariates`")
     found = covariates_of(Cells(table, "."), list(table.columns), everyone, everyone)
     counts = np.asarray(template._count)[arm]
     subject = np.repeat(np.arange(len(arm)), counts)
