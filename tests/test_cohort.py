@@ -53,6 +53,9 @@ def test_a_study_has_the_records_that_one_would_write():
         ({"covariates": {"WT": [1, 2], "AGE": [1, 2, 3]}}, "WT has 2, AGE has 3"),
         ({"covariates": {"WT": 70}, "per": "WGT"}, "no covariate 'WGT'. Did you mean 'WT'"),
         ({"times": {"TIME": [1], "ARM": ["50 mg"]}}, "no sample for the arm '100 mg'"),
+        ({"times": {"50 mg": [1], "10 mg": [2]}}, "no arm '10 mg'"),
+        ({"times": {"TIME": [1], "ID": [1]}}, "column ID"),
+        ({"covariates": {"RATE": 1}}, "column RATE"),
         ({"times": [1, np.nan]}, "finite numbers"),
     ],
 )
@@ -212,13 +215,15 @@ class Metabolisers(jo.Mixture):
 
 @pytest.mark.conformance
 def test_each_table_of_a_mixture_has_the_same_subpopulations():
-    design = jo.study(jo.Dose("central", 0, 30.0), [10], subjects=400, covariates={"WT": [35.0, 70.0]})
+    design = jo.study(jo.Dose("central", 0, 30.0), [10, 10], subjects=400, covariates={"WT": [35.0, 70.0]})
     subjects = cohort(jo.add_effect(Metabolisers(), design, "v", "WT", "power", reference=70, value=1), design, key=3)
     people = subjects.parameters()
     assert people.subpopulation.mean() == pytest.approx(0.7, abs=0.07)
     same(people.cl, 1 + 3 * people.subpopulation)
-    same(subjects.observations().DV, 70 / people.WT * np.exp(-10 * people.cl / people.v), atol=1e-8)
+    same(subjects.observations().DV[::2], 70 / people.WT * np.exp(-10 * people.cl / people.v), atol=1e-8)
     same(subjects.at_steady_state(8).exposure().AUC, 30 / people.cl)
+    etas = people.set_index("ID")[["subpopulation"]]
+    same(cohort(Metabolisers(), design, etas=etas).parameters().cl, people.cl)
 
 
 STREAM = """$SUBROUTINES ADVAN1 TRANS2|$PK|TVCL=THETA(1)*WT/70|CL=TVCL*EXP(ETA(1))|V=THETA(2)|S1=V|$ERROR|CP=A(1)/V
@@ -252,3 +257,74 @@ def test_prediction_bands_hold_the_share_that_they_state():
     limits = [each.get_paths()[0].vertices[:, 1] for each in jo.plot.bands(shifted, level=0.8).axes[0].collections]
     same([(each.min(), each.max()) for each in limits], [(11, 19), (51, 59), (91, 99)])
     assert np.all(axis.lines[0].get_ydata() == 50)
+
+
+def test_steady_state_keeps_all_doses_of_the_last_time_and_goes_on():
+    split = jo.study([jo.Dose("depot", 0, 70.0), jo.Dose("central", 0, 30.0, duration=2)])
+    steady = cohort(ORAL, split).at_steady_state(12)
+    one, three = steady.exposure().iloc[0], steady.exposure(0, 36).iloc[0]
+    same([one.AUC, three.AUC, three.TROUGH], [100 / 3, 100, one.TROUGH])
+    with pytest.raises(ValueError, match="never end"):
+        steady.exposure(0, np.inf)
+    with pytest.raises(ValueError, match="only in a linear model"):
+        cohort(Saturable(), jo.study([jo.Dose("central", 0, 1.0)] * 2)).at_steady_state(12)
+
+
+def test_a_variance_of_zero_turns_an_effect_off():
+    table = cohort(jo.with_values(ORAL, {"omega[cl]": 0}), jo.study(WEEK, [1, 4, 24], subjects=3), key=0).parameters()
+    same(table[["cl", "ka"]], np.c_[np.full(6, 3.0), drawn().parameters().ka])
+    with pytest.raises(ValueError, match="no covariance matrix"):
+        jo.with_values(jo.vary(ORAL.model, jo.Omega.full(["cl", "v"], np.eye(2))), {"omega[cl,v]": 2.0})
+
+
+@pytest.mark.conformance
+@pytest.mark.parametrize("dose", [{"time": 0, "interval": 24, "additional": 2}, {"time": [0, 24, 48]}])
+def test_code_that_keeps_the_last_dose_sees_each_dose_of_a_study(read, dose):  # noqa: F811
+    text = """$SUBROUTINES ADVAN13|$MODEL COMP=(C)|$PK|IF (AMT.GT.0) THEN|TDOS=TIME|PODO=AMT|ENDIF|F1=0
+    K=THETA(1)*EXP(ETA(1))|$DES|DADT(1)=PODO*2*EXP(-2*(T-TDOS))-K*A(1)
+    $ERROR|Y=A(1)+EPS(1)|$THETA 0.1|$OMEGA 1|$SIGMA 1"""
+    run = read(text, {"ID": 1, "TIME": [0, 1], "AMT": [90, 0], "DV": 1})
+    subject = cohort(run.model, jo.study(jo.Dose(0, amount=19.0, **dose), [50]))
+    same(subject.exposure(0, np.inf).AUC, 3 * 190)
+    same(
+        subject.observations().IPRED,
+        20 * np.sum(np.exp(-0.1 * np.array([50, 26, 2])) - np.exp([-100, -52, -4])),
+        rtol=1e-6,
+    )
+
+
+@pytest.mark.parametrize(
+    ("item", "code"),
+    [("FLAG", "C=A(1)|IF (FLAG.EQ.2) C=A(2)"), long("CMT", "C=F"), long("DVID", "C=A(1)|IF (DVID.EQ.2) C=A(2)")],
+)
+def test_a_study_observes_the_endpoints_of_the_runs_data(read, item, code):  # noqa: F811
+    text = f"""$SUBROUTINES ADVAN5|$MODEL COMP=(PAR) COMP=(MET)|$PK|K12=THETA(1)|K20=2*EXP(ETA(1))|$ERROR|{code}
+    Y=LOG(C)+EPS(1)|$THETA 1|$OMEGA 1|$SIGMA 1"""
+    run = read(text, {"ID": 1, "TIME": [0, 1, 2], "AMT": [8, 0, 0], item: [1, 2, 1], "DV": 1, "TAD": [0, 1, 2]})
+    design = jo.study(jo.Dose("PAR", 0, 1.0), {1: [3], 2: [3]}, covariates=run.data)
+    same(np.exp(cohort(run.model, design).observations().IPRED), [np.exp(-3), np.exp(-3) - np.exp(-6)])
+    assert "TAD" not in design.to_frame()
+    curves = cohort(run.model, jo.study(jo.Dose(0, 0, 1.0), {"TIME": [1, 2], item: [1, 2]})).curves([3])
+    same(curves.C, [np.exp(-3), np.exp(-3) - np.exp(-6)])
+    steady = cohort(run.model, run.data).at_steady_state(4)
+    same([steady.exposure(of="C", endpoint=each).AUC[0] for each in (1, 2)], [8, 4])
+    with pytest.warns(UserWarning, match="is a logarithm"):
+        assert steady.exposure().ENDPOINT.tolist() == [2, 1]
+    with pytest.raises(ValueError, match="no endpoint 3, only 2, 1"):
+        cohort(run.model, jo.study([], {3: [1]})).observations()
+
+
+@pytest.mark.parametrize(
+    ("code", "is_endpoint"),
+    [
+        ("P=F|IF (G.EQ.2) P=100*(1-F/(F+2))|Y=P+EPS(1)", True),
+        ("Y=(2-G)*F+(G-1)*THETA(2)*F+EPS(1)", True),
+        ("W=1|IF (G.EQ.2) W=THETA(2)|Y=F+W*EPS(1)", False),
+        ("B=ETA(1)|IF (G.EQ.2) B=ETA(2)|Y=F+B+EPS(1)", False),
+        ("Y=F+EPS(1)|IF (G.EQ.2) THEN|F_FLAG=1|Y=PHI(1-F)|ENDIF", False),
+    ],
+)
+def test_an_item_names_endpoints_only_if_it_chooses_the_prediction(read, code, is_endpoint):  # noqa: F811
+    text = f"$SUBROUTINES ADVAN1|$PK|K=THETA(1)|$ERROR|{code}|$THETA 1 2|$OMEGA 1 1|$SIGMA 1"
+    run = read(text, {"ID": 1, "TIME": [0, 1, 2, 3], "AMT": [8, 0, 0, 0], "G": [1, 1, 2, 1], "DV": 1})
+    assert ("ENDPOINT" in run.data.to_frame()) == is_endpoint

@@ -156,4 +156,6 @@ def test_analyses_of_a_saved_fit(run, tmp_path, capsys):
     np.testing.assert_allclose(tables["exposure"].AUC, 2 * levels)
     for line, message in [("bootstrap", "--overwrite"), ("vpc --by AGE --overwrite", "no covariate 'AGE'")]:
         status, _, complaint = analyse(line)
-        assert status == 2 and message in complaint
+        assert status == 2 and message in complaint and "warning" not in complaint
+    (tmp_path / "line.py").write_text(MODEL.replace("Normal(y,", "Normal(2 * y,"))
+    assert "may not be the model that was fitted" in analyse("simulate --overwrite")[2]

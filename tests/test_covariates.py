@@ -110,12 +110,13 @@ def test_each_form_also_on_a_covariate_that_changes(form, factor):
         (("levle", "WT"), "no parameter 'levle'. Did you mean 'level'"),
         (("level", "SITE", "power"), "SITE is text"),
         (("level", "WT", "categorical"), "WT has 60"),
+        (("level", "AGE"), "AGE is missing, or -99, for subject 0"),
         (("level", "WT", "log"), "`form` must be one of"),
     ],
 )
 def test_a_bad_effect_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
-        jo.add_effect(Level(), jo.read_data(frame(0)), *arguments)
+        jo.add_effect(Level(), jo.read_data(frame(0).assign(AGE=-99)), *arguments)
 
 
 @pytest.mark.parametrize(("column", "message"), [({"SITE": "d"}, "SITE = d.*levels: a, b, c"), ({"WT": 0}, "WT = 0")])

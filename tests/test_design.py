@@ -130,6 +130,16 @@ def test_a_sample_finds_the_best_dosing_interval_and_an_arm_its_share():
     np.testing.assert_allclose(found, np.array([1, np.e]) / (1 + np.e), atol=1e-3)
 
 
+@pytest.mark.conformance
+def test_samples_stay_in_their_occasions_and_doses_per_kg_in_proportion():
+    samples = {"TIME": [1, 2, 25, 26], "OCC": [1, 1, 2, 2]}
+    start = jo.study(jo.Dose("central", [0, 24], 1.0), samples, covariates={"WT": [50, 100]}, per="WT")
+    model = jo.add_effect(Decline(), start, "k", "OCC")
+    frame = optimal(model, start, times=(0.5, 48), doses=(10, 150), fixed=["v"]).data.to_frame()
+    assert frame.AMT[frame.EVID == 1].tolist() == [100, 100, 200, 200]
+    assert frame.OCC.tolist() == [1, 1, 1, 2, 2, 2] * 2 and frame.TIME[4] > 24 >= frame.TIME[2]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -160,6 +170,8 @@ def test_a_control_stream_finds_the_best_doses_of_an_emax_model(read, tmp_path, 
     slopes = np.array([doses / (20 + doses), -10 * doses / (20 + doses) ** 2])
     objective = (tmp_path / "out" / "run.ext").read_text().splitlines()[2].split()[-1]
     assert float(objective) == pytest.approx(-np.log(np.linalg.det(4 * slopes @ slopes.T)), abs=1e-6)
+    written = pd.read_csv(tmp_path / "out" / "design.csv")
+    pd.testing.assert_frame_equal(written, pd.DataFrame(DOSES | {"DOSE": doses}), check_dtype=False, rtol=1e-3)
     with pytest.raises(ValueError, match=r"line \d+: This control stream designs a study"):
         run.fit()
 

@@ -37,6 +37,8 @@ def test_strata_and_the_time_after_dose():
         stats.binom(100, share).interval(0.95) / np.array(100),
         atol=0.04,
     )
+    corrected = two_doses().predictive_check(simulations=5, by="ARM", lloq=0.4, prediction_corrected=True)
+    assert corrected.query("x == 10 and statistic == 'median'").observed.isna().tolist() == [True, False]
     figure = jo.plot.vpc(two_doses(), simulations=5, by={"WT": [70]}, against="WT", lloq=0.4)
     assert [axis.get_title() for axis in figure.axes] == ["WT <= 70", "WT > 70"] * 2
     assert [axis.get_ylabel() for axis in figure.axes] == ["DV"] * 2 + ["share below the limit"] * 2

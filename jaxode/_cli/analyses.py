@@ -56,6 +56,7 @@ def add_commands(commands: Any) -> None:
     add("--samples", type=int, metavar="N", help="how many studies; by default 1, or 200 with --uncertainty")
     add("--uncertainty", metavar="SOURCE", help="draw each study's parameters: covariance, sir, or a bootstrap.csv")
     add("--exposure", type=float, nargs=2, metavar=("START", "END"), help="the interval of AUC, CMAX and the others")
+    add("--of", metavar="NAME", help="the state or variable whose exposure is wanted, in place of the prediction")
     add("--above", type=float, metavar="LEVEL", help="add the time above this level to the exposure")
 
 
@@ -107,6 +108,7 @@ def _vpc(arguments: argparse.Namespace) -> int:
     checks = checks_of(Diagnostics.of(fit), request)
     table = table_of(checks)
     write_atomically(paths[0], outputs.as_csv(table, index=False))
+    table = table.dropna(subset=["observed", "lower", "upper"])
     inside = table.observed.between(table.lower, table.upper)
     print(f"{inside.sum()} of {len(table)} observed statistics lie within their simulated 95 % interval.")
     write_atomically(paths[1], as_png(lambda: figure_of(checks, request, arguments.log)))
@@ -128,10 +130,12 @@ def _estimates(fit: Fit, arguments: argparse.Namespace) -> "pd.DataFrame | None"
     try:
         table = pd.read_csv(source, encoding="utf-8-sig")
         table = table.loc[table.converged.astype(str).str.upper() == "TRUE"] if "converged" in table else table
-        table = table.loc[:, list(fit.covariance.index)].astype(float)
+        table = table.drop(columns=["sample", "converged"], errors="ignore").astype(float)
+        if differing := {*table.columns} ^ {*fit.covariance.index}:
+            raise KeyError(f"they differ in {', '.join(sorted(differing))}")
     except (KeyError, ValueError) as error:
         raise ValueError(
-            f"{source} is no table of this fit's estimates: {error}. Give what `jaxode bootstrap` wrote."
+            f"{source} is no table of this fit's estimates: {error.args[0]}. Give what `jaxode bootstrap` wrote."
         ) from None
     if len(table) < (samples or 1):
         raise ValueError(f"{source} has {len(table)} converged samples. Run a larger bootstrap, or lower --samples.")
@@ -145,8 +149,8 @@ def _percentiles(exposure: "pd.DataFrame") -> str:
 
 
 def _simulate(arguments: argparse.Namespace) -> int:
-    if arguments.above is not None and not arguments.exposure:
-        raise ValueError("--above needs an interval. Add --exposure START END.")
+    if (arguments.above is not None or arguments.of) and not arguments.exposure:
+        raise ValueError("--above and --of need an interval. Add --exposure START END.")
     fit, paths = _prepared(
         arguments, ["observations.csv", "parameters.csv", *["exposure.csv"] * bool(arguments.exposure)]
     )
@@ -157,7 +161,7 @@ def _simulate(arguments: argparse.Namespace) -> int:
     )
     tables = [cohort.observations(), cohort.parameters()]
     if arguments.exposure:
-        tables.append(cohort.exposure(*arguments.exposure, above=arguments.above))
+        tables.append(cohort.exposure(*arguments.exposure, above=arguments.above, of=arguments.of))
         print("\nPercentiles of the exposure:", _percentiles(tables[-1]), sep="\n")
     for path, table in zip(paths, tables, strict=True):
         write_atomically(path, outputs.as_csv(table, index=False))

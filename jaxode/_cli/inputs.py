@@ -8,10 +8,13 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import datasets, models
-from .._estimation.fitting.setup import fitted_options
+from .._estimation.fitting.setup import fitted_options, likelihood_method
 from .._estimation.load import load_fit
 from .._estimation.result import Fit
+from .._evaluation.nll import nll
 from .._formats.nonmem.read import read_nonmem
 from .._formats.petab.read import read_petab
 from .._formats.tables.read import read_data
@@ -19,6 +22,8 @@ from .._model.data import Data
 from .._model.model import Model
 from .._model.population import Population, Target, vary
 from .._model.values import with_values
+
+_CHECKED_SUBJECTS, _NOTICEABLE = 8, 0.05
 
 
 def ready_made() -> Mapping[str, Callable[[], Target]]:
@@ -101,6 +106,21 @@ def adjusted(target: Target, values: dict[str, float], variances: dict[str, floa
     return vary(target, **variances)
 
 
+def _warn_of_another_model(fit: Fit, specification: str) -> None:
+    """A file cannot hold the equations, but other ones give a few of its subjects another likelihood."""
+    options, saved = fitted_options(fit, with_priors=False), fit.individual_nll.to_numpy()
+    subjects = np.unique(np.linspace(0, len(saved) - 1, _CHECKED_SUBJECTS).astype(int))
+    likelihood: Any = {"method": likelihood_method(options), **options.likelihood, "throw": False}
+    found = float(nll(fit.model, fit.data, subjects=subjects, **likelihood))
+    if abs(found - saved[subjects].sum()) > _NOTICEABLE:
+        print(
+            f"jaxode: warning: {specification} may not be the model that was fitted, {fit.settings['model']}. It gives "
+            f"{len(subjects)} of the subjects a negative log-likelihood of {found:.2f}, and the fit has "
+            f"{saved[subjects].sum():.2f}.",
+            file=sys.stderr,
+        )
+
+
 def saved_fit(path: Path, specification: str) -> Fit:
     """With the model that MODEL names, the effects of --vary, and the priors of a control stream or a problem."""
     if not path.is_file():
@@ -119,6 +139,7 @@ def saved_fit(path: Path, specification: str) -> Fit:
     if isinstance(target, Model) and len(saved.shrinkage):
         target = vary(target, **dict.fromkeys(saved.shrinkage.index, 0.1))
     fit = load_fit(path, target)
+    _warn_of_another_model(fit, specification)
     if not priors or list(priors) != saved.settings["priors"]:
         return fit
     return dataclasses.replace(

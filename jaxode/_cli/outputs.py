@@ -96,10 +96,11 @@ def write(fit: Fit, folder: Path, shown: Progress | None = None, run: NonmemRun 
 
 
 def write_design(design: "Design", folder: Path, run: NonmemRun) -> list[Path]:
+    from .._formats.nonmem.design import design_frame
     from .._formats.nonmem.output_files import write_files
 
     contents = [
-        as_csv(design.data.to_frame(), index=False),
+        as_csv(design_frame(run.model, design.data, run._tasks.columns), index=False),
         as_csv(design.fisher.standard_errors()),
         f"{design}\n".encode(),
     ]

@@ -83,7 +83,7 @@ _MESSAGES = {
     ),
     Status.BAD_COMPARTMENT: (
         "CMT names a compartment that the model does not have. Compartments count from 1, in the order in which "
-        "`initial` writes the states."
+        "`initial` or $MODEL lists the states; the index of a `Dose` counts from 0."
     ),
     Status.BAD_LIKELIHOOD: (
         "An observation's density is zero or NaN. Check that its standard deviation is positive there: a purely "

@@ -189,7 +189,8 @@ class Fit(FitRecord):
 
         Returns:
             A row for each `parameter`, `covariate` and `value`, with the covariate's `reference` value, the parameter's
-            `ratio` to what it is there, and that ratio's 95 % interval, `lower` to `upper`.
+            `ratio` to what it is there, and that ratio's 95 % interval, `lower` to `upper`. For a logarithm or a logit
+            it is the exponential of the difference.
         """
         from .analysis.effect_sizes import effect_sizes
 

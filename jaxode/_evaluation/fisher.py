@@ -1,5 +1,6 @@
 """The Fisher information of a model, and the directions in which it vanishes."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
 import equinox as eqx
@@ -15,7 +16,7 @@ from .._flows.field import magnitude
 from .._flows.options import SolveOptions
 from .._likelihood.information import expected_information
 from .._model.data import Data, is_design, observation_count
-from .._model.parameters import parameter_positions, parameters
+from .._model.parameters import elements_named, parameter_positions, parameters
 from .._model.population import Mixture, Target, effect_count
 from .._model.records import wanted_values
 from .._population.joint import Individual
@@ -53,7 +54,7 @@ class Fisher(eqx.Module):
         matrix: The expected Hessian of `nll`, by all parameters on the natural scale.
         values: The parameters.
         names: Their labels.
-        fixed: Whether each is declared fixed.
+        fixed: Whether each is fixed.
     """
 
     matrix: Float[Array, "parameters parameters"]
@@ -78,9 +79,14 @@ class Fisher(eqx.Module):
         """By parameter that is not fixed: `value`, `se`, and `rse` in percent, for so many `copies` of the data."""
         import pandas as pd
 
+        if not np.isfinite(self.relative().matrix).all():
+            raise ValueError(
+                "The information is not finite. A sample has a variance of zero, or under `LogNormal` a prediction of "
+                "zero, as before a first dose. Leave that sample out, or add an additive error."
+            )
         if directions := self.unidentified():
             groups = "; ".join(", ".join(direction) for direction in directions)
-            raise ValueError(f"The design does not identify {groups}. Add observations or doses, or fix a parameter.")
+            raise ValueError(f"The design does not identify {groups}. Add observations or doses, or give `fixed`.")
         relative, values = self.relative(), np.asarray(self.values)[~np.array(self.fixed)]
         scale = np.asarray(magnitude(jnp.asarray(values)))
         se = scale * np.sqrt(np.diag(np.linalg.inv(copies * np.asarray(relative.matrix))))
@@ -154,9 +160,12 @@ def require_closed_form(problem: Problem) -> None:
         raise ValueError("For a mixture or with censoring, the Fisher information has no closed form. Use `hessian`.")
 
 
-def fisher_from(target: Target, matrix: Array) -> Fisher:
-    names, fixed = zip(*(element for leaf in parameters(target) for element in leaf.elements()), strict=True)
-    return Fisher(matrix, ravel(target, parameter_positions(target))[0], names, fixed)
+def fisher_from(target: Target, matrix: Array, fixed: Sequence[str]) -> Fisher:
+    leaves = parameters(target)
+    names, is_fixed = zip(*(element for leaf in leaves for element in leaf.elements()), strict=True)
+    for name in [fixed] if isinstance(fixed, str) else fixed:
+        is_fixed = tuple((elements_named(name, leaves, list(names)) | is_fixed).tolist())
+    return Fisher(matrix, ravel(target, parameter_positions(target))[0], names, is_fixed)
 
 
 def with_placeholders(data: Data) -> Data:
@@ -165,7 +174,9 @@ def with_placeholders(data: Data) -> Data:
     return eqx.tree_at(lambda data: data._records.values, data, values)
 
 
-def fisher(target: Target, data: Data, *, full: bool = False, **options: Unpack[SolveOptions]) -> Fisher:
+def fisher(
+    target: Target, data: Data, *, full: bool = False, fixed: Sequence[str] = (), **options: Unpack[SolveOptions]
+) -> Fisher:
     """The expected Fisher information of the observations that `data` holds or, as a design, asks for.
 
     With random effects it is that of the model linearised in them, as in PopED and PFIM, and DV's values play no part.
@@ -176,6 +187,7 @@ def fisher(target: Target, data: Data, *, full: bool = False, **options: Unpack[
         data: The records.
         full: With random effects, whether the variances inform about the parameters that move the prediction. By
             default they do not, and the matrix is block diagonal.
+        fixed: Parameters that count as known, beside those declared so, as in `fit`.
         options: The solve options.
 
     Returns:
@@ -187,4 +199,4 @@ def fisher(target: Target, data: Data, *, full: bool = False, **options: Unpack[
     # Without random effects the values stay, since a model may read the last one.
     if effect_count(problem.target) or (not is_traced(values) and not observation_count(data)):
         problem = problem._replace(data=with_placeholders(data))
-    return fisher_from(problem.target, checked(*run(_information, problem, bool(full)), data, problem.options))
+    return fisher_from(problem.target, checked(*run(_information, problem, bool(full)), data, problem.options), fixed)

@@ -18,7 +18,7 @@ from .._model.data import Data, in_file_order, subject_count
 from .._model.model import Model
 from .._model.omega import effect_labels
 from .._model.parameters import as_float
-from .._model.population import Target, effect_count, omega_of
+from .._model.population import Mixture, Target, effect_count, omega_of
 from .._model.records import Subject
 from .._timeline.observe import observed, predictions
 from .._timeline.time_varying_model import TimeVaryingModel
@@ -73,9 +73,9 @@ def effects_table(target: Target, data: Data, etas: Any) -> Etas:
     shape, omega = (subject_count(data), effect_count(target)), omega_of(target)
     if etas is None:
         return as_float(np.zeros(shape))
-    if hasattr(etas, "loc") and omega is not None:
+    if hasattr(etas, "loc") and (omega is not None or isinstance(target, Mixture)):
         try:
-            etas = etas.loc[data.ids, effect_labels(omega)].to_numpy()
+            etas = etas.loc[data.ids, effect_labels(omega) if omega else []].to_numpy()
         except KeyError as error:
             raise ValueError(f"`etas` needs a row for each ID and a column for each effect: {error.args[0]}") from None
     if np.shape(etas) != shape:

@@ -169,7 +169,10 @@ def with_own_draws(individual: Individual, key: PRNGKeyArray, longest: ArrayLike
 
 @eqx.filter_jit
 def _correlated(normal: Array, omega: Omega) -> Array:
-    return product(normal, cholesky(effect_covariance(omega)).T)
+    """An effect whose variance has been set to zero is zero."""
+    covariance = effect_covariance(omega)
+    is_zero = jnp.diag(covariance) == 0
+    return product(jnp.where(is_zero[None], 0.0, normal), cholesky(covariance + jnp.diag(is_zero)).T)
 
 
 def drawn_effects(target: Target, data: Data, key: PRNGKeyArray) -> Array:
@@ -201,6 +204,11 @@ def simulated(problem: Problem, key: Any, truncated: bool = False) -> tuple[PyTr
     return in_table_order(data, draws), reports
 
 
+def warn_of_undrawn(is_empty: np.ndarray) -> None:
+    if is_empty.any():
+        warnings.warn("Records under F_FLAG stay empty, unless code at ICALL=4 draws their DV.", stacklevel=3)
+
+
 def simulate(target: Target, data: Data, key: PRNGKeyArray | int, **options: Unpack[SolveOptions]) -> Data:
     """The same records with drawn subpopulations, random effects and observations, none of them censored.
 
@@ -211,9 +219,8 @@ def simulate(target: Target, data: Data, key: PRNGKeyArray | int, **options: Unp
     """
     problem = problem_without_likelihood(target, data, options)
     values = checked(*run(simulated, problem, key_data(key)), data, problem.options)
-    is_known = isinstance(target, RecordPopulation) and not is_traced((values, data))
-    if is_known and np.any(np.isnan(values) & ~np.isnan(data._records.values)):
-        warnings.warn("Records under F_FLAG stay empty, unless code at ICALL=4 draws their DV.", stacklevel=2)
+    if isinstance(target, RecordPopulation) and not is_traced((values, data)):
+        warn_of_undrawn(np.isnan(values) & ~np.isnan(data._records.values))
     return eqx.tree_at(
         lambda data: (data._records.values, data._records.censoring), data, (values, None), is_leaf=lambda x: x is None
     )

@@ -103,6 +103,8 @@ class Data(eqx.Module):
         if records.censoring is not None and np.any(np.asarray(records.censoring.side)):
             counts[-1] += f" ({np.count_nonzero(np.asarray(records.censoring.side)):,} censored)"
         lines = [f"Data: {', '.join(counts)}"]
+        if not observation_count(self) and records.sampled is not None and np.any(np.asarray(records.sampled)):
+            lines[0] += f", {np.count_nonzero(np.asarray(records.sampled)):,} planned"
         if len(records.features.endpoints) > 1:
             lines.append(f"Endpoints by {records.features.endpoint_column}: {_listed(records.features.endpoints)}")
         names = list(covariate_columns(records))

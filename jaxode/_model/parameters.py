@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import math
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple, TypeVar
 
@@ -177,6 +178,9 @@ def labels_of(leaves: list[Leaf]) -> list[str]:
 
 def elements_named(name: str, leaves: list[Leaf], labels: list[str]) -> np.ndarray:
     """Which elements a name means: one element, a whole parameter, or all parameters of a module."""
+    swapped = re.sub(r"\[(\D[^,]*),(.+)\]$", r"[\2,\1]", name)  # a covariance, with its effects in either order
+    if name not in labels and swapped in labels:
+        name = swapped
     owners = np.repeat([leaf.name for leaf in leaves], [np.size(leaf.value) for leaf in leaves])
     found = np.array(
         [

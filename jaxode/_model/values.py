@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.trees import is_traced, select_leaves
 from .model import Model
+from .omega import Omega
 from .parameters import elements_named, labels_of, parameters, with_array_parameters
 from .population import Population
 
@@ -18,6 +19,19 @@ if TYPE_CHECKING:
 T = TypeVar("T", bound=Model | Population)
 
 _NO_PARAMETERS = ("converged", "objective", "slope", "sample")  # the other columns of tables of estimates
+
+
+def _require_covariance_matrices(target: Model | Population) -> None:
+    """An effect may be turned off by a variance of zero, if its covariances are zero too."""
+    for leaf in parameters(target):
+        if isinstance(leaf.owner, Omega) and leaf.name.endswith(".variances"):
+            matrix, name = np.asarray(leaf.owner.matrix), leaf.name.removesuffix(".variances")
+            is_used = matrix.any(axis=0)
+            if is_used.any() and not np.linalg.eigvalsh(matrix[np.ix_(is_used, is_used)])[0] > 0:
+                raise ValueError(
+                    f"With these values, {name} is no covariance matrix. No variance may be negative, and each "
+                    "covariance must be zero or smaller than the product of its two standard deviations."
+                )
 
 
 def with_values(target: T, values: "Mapping[str, Any] | pd.Series") -> T:
@@ -59,4 +73,7 @@ def with_values(target: T, values: "Mapping[str, Any] | pd.Series") -> T:
             elements[place] = element
     parts = xp.split(xp.asarray(elements), np.cumsum([np.size(leaf.value) for leaf in leaves])[:-1])
     arrays = [part.reshape(leaf.value.shape).astype(leaf.value.dtype) for part, leaf in zip(parts, leaves, strict=True)]
-    return select_leaves(target, [leaf.position for leaf in leaves])[1](jax.device_put(arrays))
+    target = select_leaves(target, [leaf.position for leaf in leaves])[1](jax.device_put(arrays))
+    if xp is np:
+        _require_covariance_matrices(target)
+    return target

@@ -21,7 +21,7 @@ from .._model.model import Model
 from .._model.records import ENDPOINT, MEASUREMENT, Subject
 from .._population.joint import Effects, Individual
 from .._timeline.observe import predictions
-from .._timeline.time_varying_model import RecordModel
+from .._timeline.time_varying_model import RecordModel, RecordPopulation
 from .records import Periods, rows_before
 from .tasks import over_tasks
 
@@ -57,8 +57,11 @@ def points_before(
     return Points(time, following, source, like[np.minimum(following, last)])
 
 
-def _with_added_rows(subject: Subject, points: Points, count: Array) -> tuple[Subject, Int[Array, " points"], Array]:
+def _with_added_rows(
+    individual: Individual, points: Points, count: Array
+) -> tuple[Subject, Int[Array, " points"], Array]:
     """With the first `count` points as rows without a value. Also gives their places, and each row's old one."""
+    subject, target = individual.subject, individual.target
     records, size = subject.records, len(subject.records.time) + len(points.time)
     numbers = jnp.arange(len(points.time))
     following = jnp.where(numbers < count, points.following, size)
@@ -80,9 +83,10 @@ def _with_added_rows(subject: Subject, points: Points, count: Array) -> tuple[Su
             record = source - dosing.source
             rows_back = blanked(place - record - jnp.searchsorted(following, record, side="right"), 0).astype(jnp.int32)
         dosing = dosing._replace(given=blanked(dosing.given, False), source=rows_back, steady=blanked(dosing.steady, 0))
-    covariates = dict(rows.covariates)
-    if MEASUREMENT in covariates:
-        covariates |= {name: records.covariates[name][like] for name in {ENDPOINT, MEASUREMENT} & covariates.keys()}
+    of_endpoint = {ENDPOINT, MEASUREMENT}
+    if MEASUREMENT not in records.covariates:
+        of_endpoint = {ENDPOINT, *target.endpoint_covariates()} if isinstance(target, RecordPopulation) else set()
+    covariates = rows.covariates | {name: x[like] for name, x in records.covariates.items() if name in of_endpoint}
     rows = dataclasses.replace(
         rows,
         time=blanked(rows.time, points.time[point]),
@@ -103,7 +107,7 @@ def _with_added_rows(subject: Subject, points: Points, count: Array) -> tuple[Su
 def _values(
     individual: Individual, quantities: Quantities, eta: Effects, points: Points, count: Array
 ) -> tuple[Array, Report]:
-    subject, places, source = _with_added_rows(individual.subject, points, count)
+    subject, places, source = _with_added_rows(individual, points, count)
     individual = Individual(individual.target, subject, individual.options)
     subject_model, (ys, report) = individual.subject_model(eta), individual.states(eta)
     layout = subject_model.layout

@@ -18,7 +18,7 @@ from .._model.data import Data, counted, subject_count
 from .._model.population import Target
 from .._model.values import with_values
 from .._population.estimator import key_data
-from .records import at_steady_state
+from .steady_state import at_steady_state
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -69,6 +69,7 @@ class Cohort:
         problem_without_likelihood(target, data, options)
         self._target, self._data, self._options = prepared(target, data), data, options
         self._etas, self._estimates, self._progress = etas, estimates, progress
+        self._longest = data._longest  # part of what decides the draws, which other records must not change
         self._key = None if key is None else jax.random.wrap_key_data(key_data(key))
 
     def __repr__(self) -> str:
@@ -86,14 +87,19 @@ class Cohort:
             shown.text = name
             if self._estimates is None:
                 return make(
-                    members_of(problem_without_likelihood(self._target, self._data, options), self._etas, self._key)
+                    members_of(
+                        problem_without_likelihood(self._target, self._data, options),
+                        self._etas,
+                        self._key,
+                        self._longest,
+                    )
                 )
             frames = []
             for number, (label, row) in enumerate(self._estimates.iterrows()):
                 shown.text = f"{name}, sample {number + 1} of {len(self._estimates)}"
                 problem = problem_without_likelihood(with_values(self._target, row), self._data, options)
                 key = None if self._key is None else jax.random.fold_in(self._key, number)
-                frames.append(make(members_of(problem, self._etas, key)))
+                frames.append(make(members_of(problem, self._etas, key, self._longest)))
                 frames[-1].insert(0, "sample", label)  # pyright: ignore[reportArgumentType]
             return pd.concat(frames, ignore_index=True)
 
@@ -145,11 +151,13 @@ class Cohort:
             above: A level. It adds the column TIME_ABOVE.
             of: In place of the prediction: a state, a variable of a control stream, or a function `(model, t, y)`.
             since: `"first dose"` or `"last dose"`, to count all times from each subject's own.
-            endpoint: One of several, by default all. For a control stream that tells them apart by an item other than
-                DVID or CMT, give that, as in `{"FLAG": 2}`.
+            endpoint: One of several, by default all. For a control stream it may also be values of data items, as in
+                `{"FLAG": 2}`.
         """
         from .time_courses import exposure_table
 
+        if above is not None and np.ndim(above):
+            raise TypeError("`above` is one level. Call `exposure` once for each.")
         level = None if above is None else float(above)
         return self._table(
             "exposure",
@@ -158,9 +166,11 @@ class Cohort:
         )
 
     def at_steady_state(self, interval: float) -> "Cohort":
-        """The same subjects, who have long had their last dose every `interval`. The records span one, from zero."""
+        """The same subjects, who take their last dose every `interval`, for ever. One of those is at time zero."""
         if not 0 < interval < np.inf:
             raise ValueError(f"`interval` must be a positive time, not {interval!r}.")
         cohort = copy.copy(self)
-        cohort._data = at_steady_state(self._target, self._data, float(interval))
+        cohort._data = at_steady_state(
+            problem_without_likelihood(self._target, self._data, self._options), float(interval)
+        )
         return cohort

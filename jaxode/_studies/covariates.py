@@ -1,7 +1,7 @@
 """`add_effect`, and the covariates of a study's subjects."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, get_args
 
 import equinox as eqx
@@ -28,6 +28,8 @@ from .._timeline.time_varying_model import RecordPopulation
 from .records import first_observations
 
 MOST_LEVELS = 12  # of a categorical covariate
+_MOST_CODES = 5  # single digits that are taken for categories unasked
+_MISSING = -99
 
 
 def named(name: object, known: Sequence[str], noun: str) -> str:
@@ -48,9 +50,17 @@ def baseline_covariates(data: Data) -> dict[str, np.ndarray]:
     return {name: column[rows] for name, column in covariate_columns(data._records).items()}
 
 
+def known_values(values: np.ndarray) -> np.ndarray:
+    """With NaN for the usual code of a missing value."""
+    return values if values.dtype == object else np.where(values == _MISSING, np.nan, values)
+
+
 def is_categorical(values: np.ndarray) -> bool:
-    """Whether they are text, or at most two numbers."""
-    return values.dtype == object or len(np.unique(values[~np.isnan(values)])) <= 2
+    """Whether they are text, at most two numbers, or a few digits such as 1, 2 and 3."""
+    if values.dtype == object:
+        return True
+    levels = np.unique(values[~np.isnan(values)])
+    return len(levels) <= 2 or (len(levels) <= _MOST_CODES and bool(np.isin(levels, range(10)).all()))
 
 
 def typical_value(values: np.ndarray, categorical: bool) -> Any:
@@ -90,10 +100,10 @@ def term_of(
     parameter, on_population = _parameter_named(parameter, target, data)
     columns = covariate_columns(data._records)
     covariate = named(covariate, list(columns), "covariate")
-    column = columns[covariate]
+    column = known_values(columns[covariate])
     for row in [i for i, x in enumerate(column.tolist()) if x is None or x != x][:1]:
         subject = data.ids[np.searchsorted(np.asarray(data._start), row, side="right") - 1]
-        raise ValueError(f"The covariate {covariate} is missing for subject {subject}. Fill it in.")
+        raise ValueError(f"The covariate {covariate} is missing, or {_MISSING}, for subject {subject}. Fill it in.")
     if form is None and is_categorical(column):
         form = "categorical"
     elif form is None:
@@ -152,7 +162,7 @@ def add_effect(
     form: Form | None = None,
     *,
     reference: float | str | None = None,
-    value: float = 0.0,
+    value: float | Mapping[Any, float] = 0.0,
     fixed: bool = False,
     additive: bool = False,
 ) -> Population:
@@ -165,9 +175,10 @@ def add_effect(
         covariate: A column of the data. It may change with time.
         form: `"power"` is `(x / reference)**b`, `"linear"` is `1 + b * (x - reference)`, `"exponential"` is
             `exp(b * (x - reference))`, and `"categorical"` is `exp(b)` with a `b` for each level but the reference. The
-            default is categorical for text or two values, power for positive values, and otherwise exponential.
+            default is categorical for text, two values or up to five digits; power for positive values; and
+            otherwise exponential.
         reference: Where the factor is 1. By default, the subjects' median or most common level.
-        value: The starting value of `b`.
+        value: The starting value of `b`, or a dict of it by level.
         fixed: Whether `fit` leaves `b` at that value.
         additive: For a parameter that is a logarithm or a logit: add the logarithm of the factor to it.
 
@@ -182,4 +193,10 @@ def add_effect(
     target = prepared(target, data)
     term = term_of(target, data, parameter, covariate, form, reference)
     term = term._replace(fixed=bool(fixed), additive=bool(additive))
-    return prepared(with_terms(target, [term], [value] * len(term.labels)), data)  # pyright: ignore[reportReturnType]
+    if isinstance(value, Mapping):
+        levels = list(map(level_name, term.levels))
+        given = {named(level_name(level), levels, "level beside the reference called"): x for level, x in value.items()}
+        values = [given.get(level, 0.0) for level in levels or [""]]
+    else:
+        values = [float(value)] * len(term.labels)
+    return prepared(with_terms(target, [term], values), data)  # pyright: ignore[reportReturnType]

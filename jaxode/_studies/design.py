@@ -3,19 +3,22 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Unpack
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from .._core.arguments import count
 from .._core.isolation import on_the_host
+from .._evaluation.fisher import fisher_from
 from .._evaluation.problem import problem_without_likelihood
 from .._evaluation.subjects import prepared
 from .._flows.options import SolveOptions
 from .._model.data import Data, covariate_columns
 from .._model.parameters import elements_named, labels_of, parameters
 from .._model.population import Target
-from .._model.records import ARM
+from .._model.records import ARM, ENDPOINT
 from .._population.estimator import key_data
+from .._timeline.time_varying_model import used_covariates
 from .covariates import named
 from .design_space import AMOUNT, RATE, TIME, Variable, groups_of
 from .records import is_observation, on_host, periods_of, rearrangeable, with_pending_doses
@@ -58,9 +61,27 @@ def _rows_by_arm(data: Data) -> Iterator[np.ndarray]:
         yield start[arms == first, None] + np.arange(int(data._count[first]))
 
 
-def _sampling_times(data: Data, ranges: Ranges) -> Iterator[Variable]:
+def _stretches(target: Target, data: Data) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the times between which its covariates hold, as those of an occasion do.
+
+    They change at a record that is no sample, or else half way between two. Those of the endpoint do not count.
+    """
+    records, periods, observed = on_host(data), periods_of(data), is_observation(data)
+    time, begins = records.time, np.isin(np.arange(len(records.time)), periods.first)
+    earliest, changes = periods.start_time[periods.of_rows], np.zeros(len(time), bool)
+    for name in used_covariates(target, data._records) & records.features.varying - {ENDPOINT}:
+        changes[1:] |= np.diff(records.covariates[name]) != 0
+    changes &= ~begins
+    edge = np.where(observed, (np.roll(time, 1) + time) / 2, time)
+    first, stretch = np.flatnonzero(begins | changes), np.cumsum(begins | changes) - 1
+    lower = np.where(changes, np.nextafter(edge, np.inf), earliest)[first]
+    return lower[stretch], np.append(np.where(changes, edge, np.inf)[first[1:]], np.inf)[stretch]
+
+
+def _sampling_times(target: Target, data: Data, ranges: Ranges) -> Iterator[Variable]:
     """Samples of different endpoints at one time move together. Replicates move apart."""
     records, observed, periods = on_host(data), is_observation(data), periods_of(data)
+    earliest, latest = _stretches(target, data)
     for table in _rows_by_arm(data):
         visits: dict[tuple[Any, ...], list[int]] = {}
         seen: list[tuple[Any, ...]] = []
@@ -73,13 +94,15 @@ def _sampling_times(data: Data, ranges: Ranges) -> Iterator[Variable]:
             visits.values(), _ranges("times", ranges, len(visits), "sampling times"), strict=True
         ):
             rows = table[:, places].ravel()
-            earliest = periods.start_time[periods.of_rows[rows]].max()
-            if bounds is not None and bounds[1] < earliest:
-                raise ValueError(f"The range {bounds} of `times` ends before the subjects start, at {earliest:g}.")
-            if bounds is not None:
-                yield Variable(
-                    rows, {TIME: np.ones(len(rows))}, records.time[rows[0]], max(bounds[0], earliest), bounds[1]
+            if bounds is None:
+                continue
+            lower, upper, time = earliest[rows].max(), latest[rows].min(), records.time[rows[0]]
+            if max(lower, bounds[0]) > min(upper, bounds[1]):
+                raise ValueError(
+                    f"The sample at {time:g} has the range {bounds} in `times`, but its subject and its covariates "
+                    f"allow only {lower:g} to {upper:g}. Give it another range."
                 )
+            yield Variable(rows, {TIME: np.ones(len(rows))}, time, max(lower, bounds[0]), min(upper, bounds[1]))
 
 
 def _doses(data: Data, ranges: Ranges) -> Iterator[Variable]:
@@ -131,6 +154,7 @@ def optimal_design(
     shares: bool = False,
     interest: Sequence[str] | None = None,
     full: bool = False,
+    fixed: Sequence[str] = (),
     starts: int = 2,
     key: PRNGKeyArray | int = 0,
     progress: bool = True,
@@ -150,6 +174,7 @@ def optimal_design(
         shares: Whether to find each arm's best share of the subjects too. Only `data` keeps the given numbers.
         interest: The parameters whose precision matters, by default all that are not fixed (Ds-optimality).
         full: As for `fisher`.
+        fixed: As for `fisher`.
         starts: How many searches to make: from `data`, and then from random designs. Each ends at a local optimum.
         key: A seed or a PRNG key, for those.
         progress: Whether to show progress on standard error.
@@ -167,8 +192,10 @@ def optimal_design(
     data = rearrangeable(target, data)
     variables: list[Variable] = []
     if times is not None:
-        data = with_pending_doses(data, max((each.upper for each in _sampling_times(data, times)), default=-np.inf))
-        variables += _sampling_times(data, times)
+        data = with_pending_doses(
+            data, max((each.upper for each in _sampling_times(target, data, times)), default=-np.inf)
+        )
+        variables += _sampling_times(target, data, times)
     variables += [*(() if doses is None else _doses(data, doses)), *_covariates(data, covariates or {})]
     if not variables and not shares:
         raise ValueError(
@@ -178,8 +205,8 @@ def optimal_design(
     if interest is not None:
         names = [interest] if isinstance(interest, str) else interest
         chosen = np.any([elements_named(name, leaves, labels_of(leaves)) for name in names], axis=0)
-        if not np.any(chosen & ~np.array([is_fixed for leaf in leaves for _, is_fixed in leaf.elements()])):
+        if not np.any(chosen & ~np.array(fisher_from(target, jnp.zeros((0, 0)), fixed).fixed)):
             raise ValueError(f"`interest` must name a parameter that is not fixed, and has {list(names)}.")
-    goal = Goal(bool(full), np.ones(len(data.ids)), _arms(data) if shares else None, chosen)
+    goal = Goal(bool(full), np.ones(len(data.ids)), _arms(data) if shares else None, chosen, fixed)
     problem = problem_without_likelihood(target, data, options)
     return best_design(problem, variables, goal, count("starts", starts), key_data(key).tolist(), progress)

@@ -9,6 +9,7 @@ of the others are subtracted (Ds-optimality; Atkinson, Donev and Tobias, Optimum
 """
 
 import threading
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -38,6 +39,7 @@ class Goal(NamedTuple):
     weights: np.ndarray  # for how many each subject stands
     strata: np.ndarray | None = None  # of the subjects, if the strata's shares of the total weight may change
     of_interest: np.ndarray | None = None  # among all parameters
+    fixed: Sequence[str] = ()
 
 
 def _with_slopes(individual: Individual, directions: dict[str, Array]) -> tuple[tuple[Array, Array], Report]:
@@ -65,7 +67,7 @@ class Criterion:
         self.shares = np.bincount(self.strata, weights) / self.total
         self.within = weights / np.maximum(self.total * self.shares, 1e-300)[self.strata]
         self._last = threading.local()
-        empty = fisher_from(problem.target, jnp.zeros((0, 0)))
+        empty = fisher_from(problem.target, jnp.zeros((0, 0)), goal.fixed)
         self.free, self.scale = ~np.array(empty.fixed), np.where(empty.values == 0, 1.0, np.abs(empty.values))
 
     def _terms(self, values: np.ndarray, slots: np.ndarray) -> np.ndarray:

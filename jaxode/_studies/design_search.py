@@ -178,7 +178,7 @@ def best_design(
             ends = in_threads(lambda start: _search(criterion, start, report), firsts, core_count())
             end = next(each for each in ends if each.value < min(other.value for other in ends) + 1e-6)
             matrix, slopes = criterion.information(end.x, criterion.space.slots(end.first[:size]))
-    information = fisher_from(problem.target, jax.device_put(matrix))
+    information = fisher_from(problem.target, jax.device_put(matrix), goal.fixed)
     information.standard_errors()  # it names what the design does not identify
     value = criterion.of_matrix(matrix, slopes, 0.0)[0]
     count = np.sum(criterion.free if goal.of_interest is None else criterion.free & goal.of_interest)

@@ -13,7 +13,7 @@ from .._core.status import Report, Status, nan_where, success
 from .._evaluation.etas import SUBPOPULATION_COLUMN, with_subpopulations
 from .._evaluation.predict import effects_table, on_all_rows
 from .._evaluation.problem import Problem
-from .._evaluation.simulate import drawn_effects, subject_draws, with_own_draws, with_records
+from .._evaluation.simulate import drawn_effects, subject_draws, warn_of_undrawn, with_own_draws, with_records
 from .._likelihood.earlier_records import after_solve
 from .._likelihood.endpoints import in_data_structure
 from .._model.data import Data, covariate_columns, is_design, subject_count, value_columns
@@ -25,7 +25,7 @@ from .._population.joint import Effects, Individual
 from .._timeline.observe import predictions
 from .._timeline.time_varying_model import RecordPopulation
 from .covariates import individual_labels
-from .records import first_observations, is_in_file, on_host, subject_of_rows
+from .records import endpoint_labels, first_observations, is_in_file, on_host, subject_of_rows
 from .tasks import over_tasks
 
 
@@ -35,6 +35,7 @@ class Members(NamedTuple):
     problem: Problem
     etas: np.ndarray
     noise_key: np.ndarray | None = None  # raw key data, if observations are drawn
+    longest: int = 0  # as in `with_own_draws`
 
     @property
     def data(self) -> Data:
@@ -64,7 +65,7 @@ def _subpopulation(individual: Individual, key: Array, longest: Array, number: A
     return drawn.subject.records.covariates[SUBPOPULATION][0], success().unless(failed, Status.BAD_PROPORTIONS)
 
 
-def members_of(problem: Problem, etas: Any, key: Any) -> Members:
+def members_of(problem: Problem, etas: Any, key: Any, longest: int) -> Members:
     """With the given `etas`, or else drawn ones if there is a `key`, or else zeros. The draws are `simulate`'s."""
     target, data = problem.target, problem.data
     effects, noise_key = effects_table(target, data, etas), None
@@ -72,9 +73,9 @@ def members_of(problem: Problem, etas: Any, key: Any) -> Members:
         effects_key, noise_key = jax.random.split(key)
         noise_key = np.asarray(jax.random.key_data(noise_key))
         effects = drawn_effects(target, data, effects_key) if etas is None else effects
-    members = Members(problem, np.asarray(effects), noise_key)
+    members = Members(problem, np.asarray(effects), noise_key, longest)
     if key is not None and etas is None and isinstance(target, Mixture):
-        shared = noise_key, np.asarray(data._longest)
+        shared = noise_key, np.asarray(longest)
         drawn = over_tasks(_subpopulation, problem, members.everyone, members.everyone, shared=shared)
         etas = pd.DataFrame({SUBPOPULATION_COLUMN: drawn}, index=data.ids)
     return members.with_data(with_subpopulations(target, data, etas))
@@ -143,20 +144,10 @@ def _observed(
     return nan_where(report.status != 0, (values, truth)), report
 
 
-def endpoint_labels(data: Data) -> np.ndarray | None:
-    """For records with one value each, what each observes, if they do not all observe the same."""
-    records = on_host(data)
-    if ENDPOINT in records.covariates:
-        return covariate_columns(records)[ENDPOINT]
-    if records.endpoint is None or len(records.features.endpoints) < 2:
-        return None
-    return np.array(records.features.endpoints + records.features.unobserved_endpoints, object)[records.endpoint]
-
-
 def observation_table(members: Members) -> pd.DataFrame:
     data, records = members.data, on_host(members.data)
     subject, fills_design = subject_of_rows(data), np.asarray(is_design(data))
-    shared = members.noise_key, np.asarray(data._longest), fills_design
+    shared = members.noise_key, np.asarray(members.longest), fills_design
     results = over_tasks(_observed, members.problem, members.everyone, members.everyone, members.etas, shared=shared)
     place = np.arange(len(subject)) - np.asarray(data._start)[subject]
     values, truth = (value_columns(jax.tree.map(lambda x: x[subject, place], each)) for each in results)
@@ -167,13 +158,17 @@ def observation_table(members: Members) -> pd.DataFrame:
             "column, or give `study` its times by endpoint."
         )
     rows, slot = np.nonzero(np.column_stack(list(wanted.values())))
-    columns, labels = members.labels(rows) | {"TIME": records.time[rows]}, endpoint_labels(data)
+    columns, labels = members.labels(rows) | {"TIME": records.time[rows]}, endpoint_labels(members.problem.target, data)
     if len(wanted) > 1:
         columns[ENDPOINT] = np.array(list(wanted))[slot]
     elif labels is not None:
         columns[ENDPOINT] = labels[rows].tolist()
     for name, table in [("IPRED", truth), ("DV", values)]:
         columns[name] = np.column_stack([table[key] for key in wanted])[rows, slot]
+    if members.noise_key is None and records.censoring is not None:
+        columns["CENS"] = records.censoring.side[rows]
+    if members.noise_key is not None and isinstance(members.problem.target, RecordPopulation):
+        warn_of_undrawn(np.isnan(columns["DV"]) & ~np.isnan(columns["IPRED"]))
     return pd.DataFrame(
         columns | {name: x[rows] for name, x in covariate_columns(records).items() if name not in columns}
     )

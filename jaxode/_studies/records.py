@@ -9,9 +9,9 @@ import jax
 import numpy as np
 
 from .._core import limits
-from .._model.data import Data, assemble
+from .._model.data import Data, assemble, covariate_columns
 from .._model.population import Target
-from .._model.records import HIDDEN, Records
+from .._model.records import ENDPOINT, Records
 from .._timeline.time_varying_model import RecordPopulation
 
 
@@ -53,6 +53,18 @@ def first_observations(data: Data) -> np.ndarray:
     start = np.asarray(data._start)
     rows = nearest_marked(is_observation(data), subject_of_rows(data))[start]
     return np.where(rows >= 0, rows, start)
+
+
+def endpoint_labels(target: Target, data: Data) -> np.ndarray | None:
+    """For records with one value each, what each observes, if they do not all observe the same."""
+    records = on_host(data)
+    if ENDPOINT in records.covariates:
+        return covariate_columns(records)[ENDPOINT]
+    if len(records.features.endpoints) > 1:
+        return np.array(records.features.endpoints + records.features.unobserved_endpoints, object)[records.endpoint]
+    names = target.endpoint_covariates() if isinstance(target, RecordPopulation) else ()
+    columns = [records.covariates[name] for name in names if name in records.features.varying]
+    return next((column for column in columns if len(np.unique(column[is_observation(data)])) > 1), None)
 
 
 class Periods(NamedTuple):
@@ -149,6 +161,8 @@ def with_pending_doses(data: Data, until: np.ndarray | float) -> Data:
     counts = np.maximum(np.where(pending.last > 0, last - pending.first + 1, 0), 0)
     if not counts.any():
         return data
+    if np.isinf(counts).any():
+        raise ValueError("At steady state the doses never end. Give a finite `end`, and count from zero.")
     limits.require("additional doses", counts.sum(), limits.DOSES, "Ask for earlier times, or for a steady state.")
     parent = np.repeat(rows, counts.astype(int))
     repetition = pending.first[parent] + np.arange(len(parent)) - np.searchsorted(parent, parent)
@@ -169,39 +183,6 @@ def with_pending_doses(data: Data, until: np.ndarray | float) -> Data:
     left = taken(pending._replace(first=pending.first + counts), origin)
     file_order = np.argsort(order)[np.asarray(data._file_order)]
     counts = np.bincount(subject_of_rows(data)[origin])
-    return assemble(new, counts, data.ids, data._t0, file_order, pending=left._replace(last=left.last * ~is_new))
-
-
-def at_steady_state(target: Target, data: Data, interval: float) -> Data:
-    """Each subject's last dose, with SS = 1 at time zero, and an observation one `interval` later.
-
-    The covariates are those of the first observation after that dose.
-    """
-    data = rearrangeable(target, data)
-    records, subject = on_host(data), subject_of_rows(data)
-    last = np.asarray(data._start) + np.asarray(data._count) - 1
-    given = np.zeros(len(subject), bool) if records.dosing is None else records.dosing.given
-    dose = nearest_marked(given, subject)[last]
-    for each in np.flatnonzero(dose < 0)[:1]:
-        raise ValueError(f"Subject {data.ids[each]} has no dose to repeat. Give a regimen, with `study`.")
-    observation = nearest_marked(is_observation(data), subject)[dose]
-    observation = np.where(observation >= 0, observation, dose)
-    new = taken(records, np.stack([dose, observation], axis=1).ravel())
-    held = {name: x[np.repeat(observation, 2)] for name, x in records.covariates.items() if not name.startswith(HIDDEN)}
-    is_dose = np.arange(2 * len(dose)) % 2 == 0
-    dosing = new.dosing._replace(
-        given=is_dose, source=None, steady=is_dose.astype(np.int32), interval=interval * is_dose
+    return assemble(
+        new, counts, data.ids, data._t0, file_order, pending=left._replace(last=np.where(is_new, 0.0, left.last))
     )
-    new = dataclasses.replace(
-        new,
-        time=interval * ~is_dose,
-        values=jax.tree.map(lambda column: np.full_like(column, np.nan), new.values),
-        features=dataclasses.replace(records.features, steady_doses=1, rests=False, left_off=()),
-        covariates=new.covariates | held,
-        sampled=~is_dose,
-        dosing=dosing._replace(amount=dosing.amount * is_dose, rate=dosing.rate * is_dose),
-        censoring=None,
-        reset=None,
-        emptying=None,
-    )
-    return assemble(new, np.full(len(dose), 2), data.ids, np.zeros(len(dose)))

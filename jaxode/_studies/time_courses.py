@@ -1,8 +1,11 @@
 """The tables of a cohort's curves and exposure."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -10,8 +13,9 @@ from jaxtyping import Array
 
 from .._core.arguments import choice
 from .._core.status import Report, success
+from .._evaluation.problem import Problem
 from .._model.covariate_effects import level_name
-from .._model.data import covariate_columns
+from .._model.data import covariate_columns, round_length
 from .._model.records import ENDPOINT
 from .._population.joint import Effects, Individual
 from .._timeline.event_table import draft_table_of
@@ -19,8 +23,17 @@ from .._timeline.time_varying_model import RecordPopulation
 from .added_rows import Quantities, all_variables, points_at, points_before, values_at, variable_names
 from .covariates import named
 from .exposure import Unresolved, exposure_of
-from .members import Members, endpoint_labels
-from .records import Periods, is_observation, nearest_marked, on_host, periods_of, subject_of_rows, with_pending_doses
+from .members import Members
+from .records import (
+    Periods,
+    endpoint_labels,
+    is_observation,
+    nearest_marked,
+    on_host,
+    periods_of,
+    subject_of_rows,
+    with_pending_doses,
+)
 from .tasks import over_tasks
 
 _POINTS, _FEWEST = 300, 4  # of a curve: in all of a subject's gaps between records, and in each one
@@ -56,10 +69,16 @@ def _variables(members: Members) -> _Variables:
 def _channels(variables: _Variables, endpoint: Any) -> list[_Channel]:
     """All, or the one that `endpoint` names. A model from a file has one prediction, and its records say of what."""
     data = variables.members.data
-    observed, subject, labels = is_observation(data), subject_of_rows(data), endpoint_labels(data)
+    observed, subject, labels = (
+        is_observation(data),
+        subject_of_rows(data),
+        endpoint_labels(variables.members.problem.target, data),
+    )
     if isinstance(endpoint, Mapping):
         columns = covariate_columns(data._records)
         for name, value in endpoint.items():
+            if str(name).upper() in ("CMT", "DVID") and str(name).upper() not in columns:
+                return _channels(variables, value)
             observed = observed & (columns[named(name, list(columns), "covariate")] == value)
         if not observed.any():
             raise ValueError(f"No observation has {dict(endpoint)}. Give `endpoint` values that the data hold.")
@@ -79,6 +98,10 @@ def _channels(variables: _Variables, endpoint: Any) -> list[_Channel]:
         ]
     if endpoint is None:
         return channels
+    if is_from_file and labels is None and endpoint != "DV":
+        raise ValueError(
+            f"These records observe one endpoint only. For {endpoint!r}, give `study` its `times` by endpoint."
+        )
     names = [
         variables.predictions[0] if x.label is None else level_name(x.label) for x in channels if variables.predictions
     ]
@@ -95,7 +118,9 @@ def _from_origin(members: Members, since: str | None) -> tuple[Members, np.ndarr
     given = np.zeros(len(records.time), bool) if records.dosing is None else records.dosing.given
     dose = nearest_marked(given, periods.of_rows)[periods.end - 1 if is_last else periods.first]
     for subject in periods.subject[dose < 0][:1]:
-        raise ValueError(f"Subject {data.ids[subject]} has no dose from which to count the time. Leave `since` out.")
+        raise ValueError(
+            f"Subject {data.ids[subject]} has no dose from which to count the time. A placebo has the amount 0."
+        )
     return members.with_data(data), records.time[dose]
 
 
@@ -182,6 +207,34 @@ def _quantity(variables: _Variables, of: Any, endpoint: Any) -> tuple[Quantities
     return all_variables, [endpoints[name] if name in endpoints else first._replace(column=variables.others[name])]
 
 
+@eqx.filter_jit
+def _doublings(problem: Problem, subject: Any, row: Any) -> Array:
+    """The variables with all states at 1, 2 and 4."""
+    individual = problem.individual(subject, round_length(problem.data))
+    subject_model = individual.subject_model(individual.zero)
+    model, layout, t = subject_model.at(row), subject_model.layout, individual.subject.records.time[row]
+    return jax.vmap(lambda size: all_variables(model, t, layout.unflatten(jnp.full(layout.size, size))))(
+        2.0 ** jnp.arange(3)
+    )
+
+
+def _warn_of_logarithms(variables: _Variables, channels: list[_Channel]) -> None:
+    """Each doubling of the states adds the same to a logarithm."""
+    problem = variables.members.problem
+    for channel in channels:
+        row = channel.like.max()
+        subject = subject_of_rows(problem.data)[row]
+        values = _doublings(problem, np.asarray(subject), np.asarray(row - problem.data._start[subject]))
+        first, second = np.diff(np.asarray(values)[:, channel.column])
+        if abs(second - first) < 0.005 * abs(first):
+            warnings.warn(
+                "The prediction is a logarithm, and so this is the exposure to that. Name the concentration with `of`, "
+                f"such as one of: {', '.join(list(variables.others)[:20])}.",
+                stacklevel=6,
+            )
+            return
+
+
 def _to_infinity(curves: Callable[..., np.ndarray], edges: np.ndarray, who: Callable[[int], str]) -> np.ndarray:
     """With further edges, ever four times as far from the last, until each curve has decayed."""
     numbers, last = np.arange(len(edges)), edges[:, -1]
@@ -228,6 +281,8 @@ def exposure_table(
     variables = _variables(members.with_data(with_pending_doses(members.data, high)))
     members, problem = variables.members, variables.members.problem
     periods, (quantities, channels) = periods_of(members.data), _quantity(variables, of, endpoint)
+    if of is None:
+        _warn_of_logarithms(variables, channels)
     stops = over_tasks(_stops, problem, members.everyone, members.etas)[periods.subject]
     stops = np.clip(np.where(np.isfinite(stops), stops, -np.inf), low[:, None], high[:, None])
     edges = np.sort(np.column_stack([low, stops, np.where(np.isfinite(high), high, low)]), axis=1)

@@ -82,6 +82,10 @@ class RecordPopulation(Population):
         """With these in place of any that it has."""
 
     @abc.abstractmethod
+    def endpoint_covariates(self) -> tuple[str, ...]:
+        """Those by which its records may say what they observe."""
+
+    @abc.abstractmethod
     def rearrangeable(self, records: Records) -> Records:
         """Without the columns that only repeat the records' times, doses and order, so that those may change."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from .._estimation.result import Fit
 from .._model.covariate_effects import level_name
 from .._model.records import ENDPOINT
-from .._studies.covariates import MOST_LEVELS, baseline_covariates, named
+from .._studies.covariates import MOST_LEVELS, baseline_covariates, known_values, named
 from ._canvas import DATA, GUIDE, MODEL, panels, points, text, trend
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def covariates(fit: Fit, names: str | Sequence[str] | None = None, effects: Sequ
     effects = [named(name, known, "random effect") for name in effects or known[:_MOST_ROWS]]
     figure, axes = panels(len(effects) * len(names), len(names), (2.8, 2.3))
     for axis, (effect, name) in zip(axes, [(effect, name) for effect in effects for name in names], strict=True):
-        _against(axis, columns[name], fit.etas[effect].to_numpy())
+        _against(axis, known_values(columns[name]), fit.etas[effect].to_numpy())
         axis.set(xlabel=text(name), ylabel=text(f"eta[{effect}]"))
     return figure
 

@@ -17,7 +17,14 @@ from ..._model.data import Data, assemble, covariate_columns
 from ..._model.parameters import labels_of, parameter_positions, parameters
 from ..._model.records import ENDPOINT
 from ..._population.joint import Individual
-from ..._studies.covariates import baseline_covariates, individual_labels, is_categorical, named, typical_value
+from ..._studies.covariates import (
+    baseline_covariates,
+    individual_labels,
+    is_categorical,
+    known_values,
+    named,
+    typical_value,
+)
 from ..._studies.members import parameters_by_record
 from ..._studies.records import first_observations, is_in_file, on_host, taken
 from ..._studies.tasks import over_tasks
@@ -28,6 +35,7 @@ from .sampling import sample_estimates
 
 _SAMPLES = 1000
 _MOST_LISTED = 5  # values of a covariate that are each shown
+_LOGARITHM = re.compile(r"(?i)(log|logit|ln)_\w+|\w*(logit|lgt)\w*|log[a-z]+\d*")
 _REPEATS = re.compile(r"TV\w*|S\d+|SC|K\d*(T\d+)?")  # in a control stream, names that only follow from other parameters
 
 
@@ -37,7 +45,7 @@ def _reference_and_values(values: np.ndarray, column: np.ndarray, term: Term | N
     listed = is_categorical(column) or len(levels) <= _MOST_LISTED or (term is not None and term.form == "categorical")
     reference = typical_value(values, listed) if term is None else term.reference
     if not listed:  # of a covariate that changes with time, the subjects' first values may all be the same
-        levels = np.unique(np.nanpercentile(values if np.ptp(values) else column, (5, 95))).tolist()
+        levels = np.unique(np.nanpercentile(values if np.nanstd(values) else column, (5, 95))).tolist()
     return reference, [level for level in levels if level != reference]
 
 
@@ -81,9 +89,9 @@ def _shown_values(fit: FitRecord, covariates: Any) -> tuple[dict[str, Any], list
     columns, baseline = covariate_columns(fit.data._records), baseline_covariates(fit.data)
     terms = {term.covariate: term for term in reversed(terms_in(effect_settings(fit.model)))}
     known = {
-        name: _reference_and_values(baseline[name], column, terms.get(name))
+        name: _reference_and_values(known_values(baseline[name]), known_values(column), terms.get(name))
         for name, column in columns.items()
-        if name != ENDPOINT and not pd.isna(baseline[name]).any()
+        if name != ENDPOINT and not pd.isna(known_values(baseline[name])).all()
     }
     if not isinstance(covariates, Mapping):
         covariates = dict.fromkeys([covariates] if isinstance(covariates, str) else covariates or known)
@@ -115,14 +123,16 @@ def effect_sizes(
     problem = problem_without_likelihood(target, data, {})
     values = over_tasks(_typical_parameters, problem, subjects, np.tile(rows, (1 + len(pairs), 1)))
     values, found = values.reshape(1 + len(pairs), len(rows), -1), []
+    logarithms = {term.parameter for term in terms_in(effect_settings(fit.model)) if term.additive}
+    logarithms |= {name for name in names if _LOGARITHM.fullmatch(name)}
     for parameter in wanted or names:
         own = values[..., names.index(parameter)]
         moved = {
             name for (name, _), each in zip(pairs, own[1:], strict=True) if not np.allclose(each, own[0], 1e-12, 0)
         }
         for (name, value), each in zip(pairs, own[1:], strict=True):
-            if name in moved and own[0, 0] != 0:
-                ratio = each / own[0]
+            if name in moved and (parameter in logarithms or own[0, 0] * each[0] > 0):
+                ratio = np.exp(each - own[0]) if parameter in logarithms else each / own[0]
                 interval = np.percentile(ratio[1:], (2.5, 97.5)) if len(rows) > 1 else [np.nan] * 2
                 found.append([parameter, name, value, reference[name], ratio[0], *interval])
     return pd.DataFrame(found, columns=["parameter", "covariate", "value", "reference", "ratio", "lower", "upper"])

@@ -20,6 +20,7 @@ from .survival import FollowUp, follow_ups, kaplan_meier
 
 PERCENTILES = {"5th percentile": 5, "median": 50, "95th percentile": 95}
 BELOW, ABOVE = "below the limit", "above the limit"
+_BEYOND = 1e300  # stands for a censored value; a percentile that it enters is unknown
 _SURVIVAL_TIMES = 101
 CorrectionKind = Literal["ratio", "difference"]
 Correction = bool | CorrectionKind
@@ -126,7 +127,10 @@ def _summary(statistic: str, values: np.ndarray) -> dict[str, Any]:
     """From its value in the data, and then in each simulation, on the last axis."""
     # One more draw falls between these order statistics with a probability of 95 %, whatever their number.
     lower, median, upper = np.nanpercentile(values[..., 1:], (2.5, 50, 97.5), axis=-1, method="weibull")
-    return {"statistic": statistic, "observed": values[..., 0], "lower": lower, "median": median, "upper": upper}
+    columns = {"observed": values[..., 0], "lower": lower, "median": median, "upper": upper}
+    return {"statistic": statistic} | {
+        name: np.where(np.abs(x) < _BEYOND**0.5, x, np.nan)[()] for name, x in columns.items()
+    }
 
 
 def _share(happens: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -168,10 +172,11 @@ def _binned(
                 for name, (sign, simulated) in beyond.items()
                 if np.any(side[endpoint_rows] == sign) or (sign > 0 and request.lloq is not None)
             }
+            sides = np.vstack([side[own], 1 * beyond[BELOW][1] - beyond[ABOVE][1]])
             values[1:] = np.clip(values[1:], lower[own], upper[own])
-            if correction is not None:
-                values = _corrected(values, typical[own], correction)
-            shown[own] = values[0]
+            if correction is not None:  # a corrected limit means nothing, so a censored value keeps only its rank
+                values = np.where(sides == 0, _corrected(values, typical[own], correction), -sides * _BEYOND)
+            shown[own] = np.where(np.abs(values[0]) < _BEYOND, values[0], np.nan)
             statistics = dict(
                 zip(PERCENTILES, np.nanpercentile(values, list(PERCENTILES.values()), axis=1), strict=True)
             )

@@ -154,7 +154,9 @@ def follow_ups(
     for number in range(simulations):
         shown.text = f"simulation {number + 1} of {simulations}"
         if hazards is None or is_marginal(problem.target):
-            members = members_of(problem, None, jax.random.fold_in(jax.random.wrap_key_data(key_data(key)), number))
+            members = members_of(
+                problem, None, jax.random.fold_in(jax.random.wrap_key_data(key_data(key)), number), data._longest
+            )
             values = values_at(members.problem, members.etas, period, points, _CumulativeHazard(output), 0)
             hazards = np.pad(values.reshape(len(last), -1), ((0, 0), (1, 0)))
             if not np.all(np.diff(hazards, axis=1) > -1e-6):

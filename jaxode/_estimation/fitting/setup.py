@@ -25,14 +25,14 @@ def problem_for_search(target: Target, data: Data, method: str, options: Likelih
     return problem._replace(estimator=estimator, options=problem.options.replace(throw=False))
 
 
-def _likelihood_method(options: FitOptions) -> str:
+def likelihood_method(options: FitOptions) -> str:
     """SAEM has no objective of its own."""
     return "importance" if options.method == "saem" else options.method
 
 
 def objective_of(target: Target, data: Data, options: FitOptions, *, for_analysis: bool = False) -> Objective:
     """A profile or a bootstrap, which it may be `for_analysis`, makes many searches."""
-    problem = problem_for_search(target, data, _likelihood_method(options), options.likelihood)
+    problem = problem_for_search(target, data, likelihood_method(options), options.likelihood)
     problem = problem._replace(options=defer_stiff_solver(problem.options))
     coordinates = coordinates_of(problem.target, options.fixed, options.bounds)
     workers = Workers(
@@ -62,7 +62,7 @@ def fitted_solve_options(fit: FitRecord) -> Any:
 def fitted_problem(fit: FitRecord) -> Problem:
     """At the estimates, for what does not depend on priors."""
     options = fitted_options(fit, with_priors=False)
-    return problem_for_search(fitted_model(fit), fit.data, _likelihood_method(options), options.likelihood)
+    return problem_for_search(fitted_model(fit), fit.data, likelihood_method(options), options.likelihood)
 
 
 def fitted_objective(fit: FitRecord) -> Objective:

@@ -12,11 +12,11 @@ from .control import Line, Stream
 from .data_file import Inputs
 from .execution import CARRIED, RETURNED, Execution, Scope, unknown
 from .graph import ONE, ZERO, Expression, apply, both, choose, number, symbol
-from .records import DOSE_ITEM
 from .syntax import Statement, Term, flattened, logical_lines, names_read, statements_of, target_of
 
 ESTIMATION, SIMULATION = 2, 4  # NONMEM's values of ICALL
 TIME = symbol("time")  # that of the solver, and of the prediction
+DOSE_ITEM = "DOSREC__"  # before the name of an item: its value on the record of an additional dose
 EFFECT = "effect:"  # before * or +, and the variable: what its covariates multiply it by, or add to it
 NO_LIMIT = 1e30  # in YLO and YUP
 _DERIVED = ("NEWIND", "NEWL2", "NIREC", "NDREC", "LIREC", "IREP", "MDV")

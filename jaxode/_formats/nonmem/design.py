@@ -5,17 +5,20 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..._evaluation.problem import problem_without_likelihood
 from ..._model.data import Data
 from ..._model.population import Population
-from ..._model.records import with_covariate
+from ..._model.records import HIDDEN, with_covariate
 from ..._population.estimator import key_data
 from ..._studies.design_criterion import Goal
 from ..._studies.design_search import Design, best_design
 from ..._studies.design_space import AMOUNT, TIME, Variable, column_of
 from ..._studies.records import is_in_file, is_observation, on_host, periods_of, rearrangeable, with_pending_doses
+from .data_file import RESERVED
 from .design_record import DesignStep, Element
+from .items import item_column
 
 
 def _values(records: Any, item: str, step: DesignStep) -> np.ndarray:
@@ -32,8 +35,9 @@ def _variables(data: Data, element: Element, step: DesignStep) -> Iterator[Varia
     is_dose_item = element.item == AMOUNT and records.dosing is not None
     if element.item != TIME and not is_dose_item and element.item not in records.covariates:
         step.line.refuse(f"jaxode does not optimise {element.item}. DESEL may be TIME, AMT or a covariate.")
-    if is_dose_item and dosing.source is not None:  # an additional dose follows its record
-        group, in_file = group[np.arange(len(group)) - dosing.source], in_file | dosing.given
+    if is_dose_item:  # an additional dose follows its record, which is the first row with its line
+        _, record, own = np.unique(records.line, return_index=True, return_inverse=True)
+        group, in_file = group[record[own]], in_file | dosing.given
     values = column_of(records, element.item)
     for number in np.unique(group[in_file & (group > 0)]):
         rows = np.flatnonzero(in_file & (group == number))
@@ -66,11 +70,23 @@ def _goal(data: Data, step: DesignStep) -> Goal:
 def _with_shares(design: Design, goal: Goal, item: str) -> Design:
     data = design.data
     shares = design.table.optimum[design.table.variable == "share"].to_numpy()
-    column = np.array(data._records.covariates[item])
-    column[np.asarray(data._start)] = shares[np.unique(goal.strata, return_inverse=True)[1]]  # pyright: ignore
+    column = np.repeat(shares[np.unique(goal.strata, return_inverse=True)[1]], np.asarray(data._count))  # pyright: ignore
     return dataclasses.replace(
         design, data=dataclasses.replace(data, _records=with_covariate(data._records, item, column))
     )
+
+
+def design_frame(model: Any, data: Data, columns: list[str]) -> pd.DataFrame:
+    """The records with the items of $INPUT, so that the control stream reads them again. A dropped one is empty."""
+    description, known = model.description, data._records.covariates
+    frame = {}
+    for number, name in enumerate(columns):
+        is_item = name in known or HIDDEN + name in known or name in RESERVED
+        values = (
+            item_column(name, data._records, description.compartments, description.endpoints)[0] if is_item else None
+        )
+        frame[number] = "." if values is None else np.asarray(values)[np.asarray(data._file_order)]
+    return pd.DataFrame(frame).set_axis(columns, axis=1)
 
 
 def run_design(model: Population, data: Data, steps: list[DesignStep], given: dict[str, Any]) -> Design:

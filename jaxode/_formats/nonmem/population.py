@@ -1,5 +1,6 @@
 """The population of a control stream: THETA, OMEGA and SIGMA, and each subject's model along its records."""
 
+import copy
 import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
@@ -17,18 +18,19 @@ from ..._model.model import Model
 from ..._model.omega import Omega, effect_covariance
 from ..._model.parameters import param
 from ..._model.population import Mixture, covariate_lookup, first_covariates, in_subpopulation, subpopulation_of
-from ..._model.records import GROUP, HIDDEN, MEASUREMENT, SEED, Features, Records
+from ..._model.records import CALL, GROUP, HIDDEN, MEASUREMENT, SEED, Features, Records
 from ..._studies.covariates import named
 from ..._timeline.time_varying_model import Column, RecordPopulation, TimeVaryingModel
 from . import graph
 from .code import EFFECT, TIME
 from .compartments import Compartments
 from .data_file import RESERVED
+from .endpoints import Endpoints
 from .graph import Expression
+from .items import DOSE_ITEMS, before_doses, item_column, without_derived_items
 from .model import NonmemModel, guarded, recurring
 from .plan import Plan, plan_of
 from .program import Program
-from .records import item_column, without_derived_items
 from .source import Source
 
 
@@ -48,6 +50,7 @@ class Description(NamedTuple):
     normal_sources: frozenset[int]  # of random numbers; the others are uniform
     proportions: tuple[Expression, ...]
     source: Source
+    endpoints: Endpoints
     adds_deviations: bool = False  # VARCROSS of $DESIGN
 
 
@@ -64,7 +67,7 @@ class _Symbols:
     def __init__(self, population: "NonmemPopulation", eta: Array, records: Records) -> None:
         self.population, self.eta, self.records = population, eta, records
         self.description = description = population.description
-        self.calls = item_column("CALL", records, description.compartments)[0]
+        self.calls = item_column("CALL", records, description.compartments, description.endpoints)[0]
         self.values: dict[str, Any] = {TIME.value: records.time}
         self.varying = {TIME.value}
 
@@ -84,7 +87,7 @@ class _Symbols:
         if key == "MIXNUM":
             self.values[name] = 1.0 + subpopulation_of(self.population, first_covariates(self.records))
             return
-        column, varies = item_column(key, self.records, self.description.compartments)
+        column, varies = item_column(key, self.records, self.description.compartments, self.description.endpoints)
         self.values[name] = column if varies else column[0]
         if varies:
             self.varying.add(name)
@@ -138,6 +141,21 @@ class _Symbols:
 
         self.values |= zip(names, recurring(step, len(names), self._columns(following), self.calls), strict=True)
         self.varying.update(names)
+
+    def before_doses(self, formulas: Sequence[Expression]) -> "_Symbols":
+        """For these formulas of the equations.
+
+        In NONMEM, the call for a dose serves the interval before it too. Records that are not NONMEM's own behave as if
+        one with EVID 2 came just before each dose, so that code like `IF (AMT.GT.0) TDOS=TIME` means what it says.
+        """
+        names = [name for name in (*DOSE_ITEMS, "EVID", "CMT") if f"item:{name}" in graph.symbols_of(formulas)]
+        if CALL in self.records.covariates or self.records.dosing is None or not names:
+            return self
+        earlier = copy.copy(self)
+        earlier.records, earlier.values = before_doses(self.records), dict(self.values)
+        for name in names:
+            earlier._add_item(f"item:{name}", name)
+        return earlier
 
     def leaves(self, formulas: Sequence[Expression]) -> dict[Expression, Any]:
         """The value of each, in a `Column` if it varies."""
@@ -209,6 +227,8 @@ class NonmemPopulation(RecordPopulation):
         for recurrence in plan.early:
             symbols.add_recurrence(*recurrence)
         leaves = symbols.leaves([*plan.initial, *plan.routes, *plan.rates.inputs, *plan.observation.inputs])
+        earlier = symbols.before_doses(plan.rates.inputs)
+        in_equations = leaves if earlier is symbols else earlier.leaves(plan.rates.inputs)
         routed = (leaves[formula] for formula in plan.routes)
         model = NonmemModel(
             plan=plan,
@@ -216,7 +236,7 @@ class NonmemPopulation(RecordPopulation):
             adds_deviations=self.description.adds_deviations,
             start=tuple(leaves[formula] for formula in plan.initial),
             dosing=tuple(_route([each and next(routed) for each in route], records) for route in program.routes),
-            rate_inputs=tuple(leaves[formula] for formula in plan.rates.inputs),
+            rate_inputs=tuple(in_equations[formula] for formula in plan.rates.inputs),
             observation_inputs=_observation_inputs(plan, leaves, records, symbols.calls),
             late=(jnp.zeros(()),) * len(plan.late),
             call=Column(symbols.calls) if plan.late else None,
@@ -232,6 +252,11 @@ class NonmemPopulation(RecordPopulation):
     def with_covariate_effects(self, effects: CovariateEffects) -> "NonmemPopulation":
         description, earlier = self.description, self.description.source
         variables = tuple(sorted({named(term.parameter, earlier.names, "variable") for term in effects.terms}))
+        for term in effects.terms:
+            if term.parameter.startswith("MU_") and not term.additive:
+                raise ValueError(
+                    f"{term.parameter} is added to an ETA. Give `additive=True`, or name the parameter itself."
+                )
         source = Source.of(dataclasses.replace(earlier.code, with_effects=variables), earlier.setting)
         program = dataclasses.replace(source.program(), is_normal=description.program.is_normal)
         for name in variables:
@@ -242,6 +267,9 @@ class NonmemPopulation(RecordPopulation):
             source=source, program=program, simulation=source.simulation, covariates=covariates
         )
         return dataclasses.replace(self, covariate_effects=effects, description=description)
+
+    def endpoint_covariates(self) -> tuple[str, ...]:
+        return tuple(prefix + name for name, _ in self.description.endpoints.items for prefix in ("", HIDDEN))
 
     def rearrangeable(self, records: Records) -> Records:
         return without_derived_items(records, self.description.compartments)

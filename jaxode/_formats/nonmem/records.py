@@ -1,4 +1,4 @@
-"""From data items to `Data`, and from any `Records` back to the items that abbreviated code reads.
+"""From data items to `Data`.
 
 Ordinary items are covariates. The reserved ones, and what NONMEM derives from them, are hidden covariates. An
 additional dose has those of the record after it, whose call of $PK serves it in NONMEM too.
@@ -10,21 +10,18 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from ..._likelihood.endpoints import is_long
 from ..._model.data import Data, assemble
-from ..._model.population import covariate_lookup
 from ..._model.records import CALL, ENDPOINT, GROUP, HIDDEN, MEASUREMENT, Features, Records
 from ..tables.records import data_of
 from ..tables.table import Table
+from .code import DOSE_ITEM
 from .compartments import Compartments
 from .data_file import PREDPP_ITEMS, RESERVED, Items
-
-DOSE_ITEM = "DOSREC__"  # before the name of an item: its value on the record of an additional dose
-_DOSE_ITEMS = ("AMT", "RATE", "SS", "II", "ADDL")
+from .endpoints import Endpoints, endpoints_in, selecting_item
+from .items import DOSE_ITEMS
+from .program import Program
 
 
 def _events(items: Items, compartments: Compartments | None) -> dict[str, np.ndarray]:
@@ -115,7 +112,7 @@ def _with_doses(items: Items, ids: np.ndarray, events: dict[str, np.ndarray], co
     for row in np.flatnonzero((items["AMT"] != 0) & ~is_dose)[:1]:
         place = f"{items.table.source}, line {items.table.places[row]}"
         warnings.warn(f"{place}: this AMT is no dose, since EVID is not 1 or 4.", stacklevel=2)
-    columns = {name: items[name] * is_dose for name in _DOSE_ITEMS} | events
+    columns = {name: items[name] * is_dose for name in DOSE_ITEMS} | events
     columns["SS"] = np.where(columns["SS"] == 3, 1.0, columns["SS"])  # 3 differs only in its first guess
     columns |= {"ID": ids, "TIME": items["TIME"], "CMT": compartment}
     columns["DV"] = np.where((events["EVID"] == 0) & (events["MDV"] == 0), items["DV"], np.nan)
@@ -132,8 +129,14 @@ def _groups(items: Items, columns: Mapping[str, np.ndarray], observed: np.ndarra
 
 
 def data_from(
-    items: Items, compartments: Compartments | None, needed: frozenset[str], *, one_subject: bool, calls_doses: bool
-) -> Data:
+    items: Items,
+    compartments: Compartments | None,
+    program: Program,
+    needed: frozenset[str],
+    *,
+    one_subject: bool,
+    calls_doses: bool,
+) -> tuple[Data, Endpoints]:
     """`needed` are the items that the code reads. With `calls_doses`, $PK is called at additional doses too."""
     events = _events(items, compartments)
     evid = events["EVID"] * (compartments is not None)
@@ -159,14 +162,23 @@ def data_from(
         if "DVID" in columns and len(set(endpoint[observed])) < 2:
             endpoint = columns["DVID"]
     group, slot = _groups(items, columns, observed)
+    is_sample = observed if observed.any() else ~np.isin(evid, (1, 3, 4))
+    read = {name: column[is_sample] for name, column in columns.items() if name in ordinary & {*needed, "DVID"}}
+    if len(set(endpoint[is_sample])) < 2:
+        time = items["TIME"] if "TIME" in items else columns["CALL"]
+        item = selecting_item(program, read, subject[is_sample], time[is_sample])
+        endpoint = endpoint if item is None else columns[item]
+    if compartments is not None:
+        read |= {"OBSERVED": columns["OBSERVED"][is_sample], "CMT": items["CMT"][is_sample]}
     columns["NEWL2"] = np.where(np.diff(group, prepend=0) != 0, 1, 2)
     covariates = {name if name in ordinary else HIDDEN + name: column for name, column in columns.items()}
     covariates[MEASUREMENT] = columns["CALL"]
-    if len(set(endpoint[observed])) > 1:
+    if len(set(endpoint[is_sample])) > 1:
         covariates.setdefault(ENDPOINT, endpoint)
     if slot.any():
         covariates[GROUP] = group
-    return _with_items(data, items.table.places, covariates, slot, needed if calls_doses else None)
+    data = _with_items(data, items.table.places, covariates, slot, needed if calls_doses else None)
+    return data, endpoints_in(endpoint[is_sample], read, subject[is_sample])
 
 
 def _with_items(
@@ -211,72 +223,3 @@ def _with_items(
         dosing=records.dosing and records.dosing._replace(source=None),
     )
     return dataclasses.replace(data, _records=jax.device_put(records))
-
-
-def _derived(name: str, records: Records, compartments: Compartments | None) -> Array | None:
-    """A reserved item, for records that `read_nonmem` did not read."""
-    time, dosing, features = records.time, records.dosing, records.features
-    rows, nowhere = jnp.arange(len(time)), jnp.zeros(len(time), bool)
-    given, reset = nowhere if dosing is None else dosing.given, nowhere if records.reset is None else records.reset
-    sampled = ~given & ~reset if records.sampled is None else records.sampled
-    if dosing is not None and dosing.source is not None:
-        given &= dosing.source == 0
-    label = jnp.zeros(len(time))
-    if records.endpoint is not None and all(isinstance(each, int) for each in features.endpoints):
-        unobserved = [each if isinstance(each, int) else 0 for each in features.unobserved_endpoints]
-        label = jnp.asarray([*features.endpoints, *unobserved])[records.endpoint]
-    if name == features.endpoint_column == "DVID":
-        return label
-    compartment = label * (features.endpoint_column == "CMT")
-    default = compartments.default_observation if compartments else 1
-    known = {
-        "TIME": time,
-        "EVID": jnp.select([reset, given, sampled], [3 + given, 1, 0], 2),
-        "MDV": ~sampled,
-        "CMT": compartment if dosing is None else jnp.where(given, dosing.compartment, compartment),
-        "OBSERVED": jnp.where(sampled & (compartment > 0), compartment, default),
-        "NEWIND": jnp.where(rows == 0, 1, 2),
-        "A_0FLG": (rows == 0) | reset,
-        "NEWTIME": (rows == 0) | reset | (jnp.diff(time, prepend=time[0]) != 0),
-        "NDREC": rows + 1,
-        "CALL": rows,
-        "IREP": nowhere + 1,
-    } | dict.fromkeys(("DV", "COMACT"), nowhere)
-    if compartments is not None:
-        for item, column in zip(_DOSE_ITEMS, ("amount", "rate", "steady", "interval", "none"), strict=True):
-            values = getattr(dosing, column, None)
-            known[item] = nowhere if values is None else given * values
-        if name.startswith("ON:"):
-            return nowhere + (int(name[3:]) not in (*compartments.initially_off, compartments.output))
-    return known.get(name)
-
-
-def without_derived_items(records: Records, compartments: Compartments | None) -> Records:
-    """On the host: without the items that `_derived` can give, and with each additional dose marked as one."""
-    names = ["TIME", "NEWIND", "NDREC", "CALL"]
-    if compartments is not None:
-        names += ["EVID", "MDV", "A_0FLG", "NEWTIME", "AMT", "RATE", "SS"]
-    dropped = {MEASUREMENT, *(HIDDEN + name for name in names)}
-    covariates = {name: column for name, column in records.covariates.items() if name not in dropped}
-    features = dataclasses.replace(records.features, varying=records.features.varying - dropped)
-    dosing = records.dosing
-    if dosing is not None and dosing.source is None:
-        _, first, own = np.unique(records.line, return_index=True, return_inverse=True)
-        columns: Any = (np.arange(len(own)) - first[own]).astype(np.int32)
-        dosing = dosing._replace(source=columns if columns.any() else None)
-    return dataclasses.replace(records, covariates=covariates, features=features, dosing=dosing)
-
-
-def item_column(name: str, records: Records, compartments: Compartments | None) -> tuple[Array, bool]:
-    """The item on each row, and whether it may change within a subject."""
-    covariates, varying = records.covariates, records.features.varying
-    if HIDDEN + name in covariates:
-        column, varies = covariates[HIDDEN + name], HIDDEN + name in varying
-    elif name not in covariates and (derived := _derived(name, records, compartments)) is not None:
-        column, varies = jnp.asarray(derived, float), name not in ("IREP", "COMACT")
-    else:
-        lookup = covariate_lookup(covariates, records.features)
-        column, varies = lookup[name] * 1.0, not lookup.used.isdisjoint(varying)
-    if name == "DV" and is_long(records):  # simulated values take the place of the file's
-        return jnp.where(jnp.isnan(records.values), column, records.values), True
-    return column, varies

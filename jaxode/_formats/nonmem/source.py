@@ -5,13 +5,14 @@ import functools
 import re
 from typing import Literal
 
-from .code import ESTIMATION, SIMULATION, TIME, Code
+from .code import EFFECT, ESTIMATION, SIMULATION, TIME, Code
 from .graph import NAN
 from .program import Program, Setting, program_of, reads_amounts, sources
 from .syntax import target_of
 
 # These are $ERROR's results under their usual names, and MU referencing only steers NONMEM's methods.
 _NO_PARAMETERS = re.compile(r"Y|F|IPRED?|W|IRES|IWRES|F_FLAG|MDVRES|YLO|YUP|MU_\w+")
+_OF_PREDPP = re.compile(r"(F|ALAG|D|R)\d+|CL|KA|[VQ]\d*")  # parameters even if no THETA or ETA enters them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,12 +54,12 @@ class Source:
         names: dict[str, list[str]] = {"parameters": [], "variables": []}
         for name, formula in everything.shown:
             symbols = sources([formula], dict(everything.carried))
-            is_estimated = any(each.startswith(("theta:", "eta:", "effect:")) for each in symbols)
+            is_estimated = any(each.startswith(("theta:", "eta:", EFFECT, "item:MIXNUM")) for each in symbols)
             if "item:DV" in symbols or name == "Y":
                 continue
             if reads_amounts(symbols) or TIME.value in symbols or name == "IPRED":
                 names["variables"].append(name)
-            elif is_estimated and not _NO_PARAMETERS.fullmatch(name):
+            elif (is_estimated or _OF_PREDPP.fullmatch(name)) and not _NO_PARAMETERS.fullmatch(name):
                 names["parameters"].append(name)
         return {kind: self.program(shown=own) for kind, own in names.items()}
 

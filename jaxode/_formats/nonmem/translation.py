@@ -18,6 +18,7 @@ from .compartments import Compartments, compartments_of
 from .control import Line, Stream, read_stream
 from .data_file import RESERVED, Inputs, inputs_of, items_of
 from .design_record import DesignStep, design_steps
+from .endpoints import Endpoints
 from .estimates_file import final_estimates
 from .initial_values import names_of
 from .parameters import (
@@ -50,6 +51,7 @@ class Tasks(NamedTuple):
     one_subject: bool
     notes: list[str]
     design: list[DesignStep]
+    columns: list[str]  # of $INPUT
 
 
 def _with_labels(
@@ -150,6 +152,7 @@ def _population(
     written: Parameters,
     source: Source,
     program: Program,
+    endpoints: Endpoints,
     simulation: Simulation | None,
 ) -> NonmemPopulation:
     code = source.code
@@ -172,12 +175,13 @@ def _population(
         etas=etas,
         epsilons=epsilons,
         compartments=code.compartments and code.compartments._replace(line=Line("", 0, "")),
-        covariates=tuple(sorted(items & set(code.inputs.names.values()) - {*RESERVED, "DVID"})),
+        covariates=tuple(sorted(items & set(code.inputs.names.values()) - {*RESERVED, "DVID", *dict(endpoints.items)})),
         program=program,
         simulation=source.simulation,
         normal_sources=simulation.normal_sources if simulation else frozenset([1]),
         proportions=code.proportions,
         source=source,
+        endpoints=endpoints,
     )
     kind = NonmemMixture if code.proportions else NonmemPopulation
     return kind(np.array([theta.value for theta in thetas]), omega, sigma, description=description)  # pyright: ignore[reportArgumentType]
@@ -239,14 +243,14 @@ def translated(path: Path, estimates: Path | None) -> tuple[NonmemPopulation, Da
         warnings.warn(note, stacklevel=3)
     needed = program.items | {name[5:] for name in graph.symbols_of(code.proportions) if name.startswith("item:")}
     needed = needed.union(*(each.items for each in [simulating, *table_programs.values()] if isinstance(each, Program)))
-    data = data_from(
-        items, code.compartments, needed, one_subject=code.counts.one_subject, calls_doses=code.calls_doses
+    data, endpoints = data_from(
+        items, code.compartments, program, needed, one_subject=code.counts.one_subject, calls_doses=code.calls_doses
     )
 
     for complaint in list(items.complaints.values())[:1]:
         warnings.warn(f"{complaint} Nothing reads that column, so it is left out.", stacklevel=3)
     _check_infusions(program, data, items.table.source)
-    population = _population(parameters, written, source, _with_known_flags(program, data), simulation)
+    population = _population(parameters, written, source, _with_known_flags(program, data), endpoints, simulation)
     if design:
         population = _for_design(population, design[0], steps)
     if simulation:
@@ -266,5 +270,6 @@ def translated(path: Path, estimates: Path | None) -> tuple[NonmemPopulation, Da
         code.counts.one_subject,
         notes,
         design,
+        inputs.columns,
     )
     return population, data, tasks

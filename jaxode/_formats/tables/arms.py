@@ -1,7 +1,7 @@
 """A study's records: those of one subject of each arm are read as a table, and then copied for the others."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -15,13 +15,14 @@ from ..._model.events import Dose
 from ..._model.records import ARM, ENDPOINT
 from ..._population.estimator import key_data
 from ..._studies.covariates import baseline_covariates, named
-from ..._studies.records import is_in_file, on_host, taken
+from ..._studies.records import is_in_file, is_observation, on_host, subject_of_rows, taken
 from .cells import Cells
 from .covariates import Covariates, covariates_of
-from .names import plain
+from .names import RESERVED, plain
 from .records import data_of
 from .table import Table
 
+_DECLARED = "OBSERVATION_ID"  # a name of DVID, here for the keys of a dict, which say what is observed
 _BY_ROUTE = {"rate": -1, "duration": -2}
 _STEADY_DOSE, _SAMPLE, _DOSE = range(3)  # their order at one time
 
@@ -48,11 +49,21 @@ def _dose_rows(dose: Any, arm: str) -> pd.DataFrame:
     return frame.assign(EVID=1, CMT=compartment, ADDL=dose.additional, SS=dose.steady_state, order=order)
 
 
+def _refuse_reserved(names: Iterable[Any], argument: str) -> None:
+    for name in [name for name in names if plain(str(name)) in RESERVED][:1]:
+        raise ValueError(
+            f"`{argument}` has a column {name}, but `study` writes that itself. Rename it or leave it out; `read_data` "
+            "takes records that differ by subject."
+        )
+
+
 def _sample_rows(times: Any, arms: list[str]) -> pd.DataFrame:
     if isinstance(times, Mapping) and "TIME" not in times:
-        if times and set(map(str, times)) <= set(arms):
-            return pd.concat([_sample_rows(own, []).assign(**{ARM: str(arm)}) for arm, own in times.items()])
-        return pd.concat([_sample_rows(own, []).assign(DVID=name) for name, own in times.items()])
+        if not {str(key).upper() for key in times}.isdisjoint(arm.upper() for arm in arms):
+            return pd.concat(
+                [_sample_rows(own, []).assign(**{ARM: named(str(arm), arms, "arm")}) for arm, own in times.items()]
+            )
+        return pd.concat([_sample_rows(own, []).assign(**{_DECLARED: name}) for name, own in times.items()])
     if isinstance(times, Mapping) or hasattr(times, "columns"):
         frame = pd.DataFrame(times).rename(
             columns=lambda x: plain(x) if plain(x) in ("TIME", ARM, "DVID", "CMT") else x
@@ -61,6 +72,7 @@ def _sample_rows(times: Any, arms: list[str]) -> pd.DataFrame:
         frame = pd.DataFrame({"TIME": np.ravel(times)})
     if "TIME" not in frame or not len(frame) or not np.isfinite(pd.to_numeric(frame.TIME, errors="coerce")).all():  # pyright: ignore
         raise ValueError("`times` must be finite numbers: in a list, in a dict by endpoint, or in a column TIME.")
+    _refuse_reserved(frame.columns.difference(["TIME", "DVID", "CMT"]), "times")
     if ARM in frame:
         frame[ARM] = [named(str(arm), arms, "arm") for arm in frame[ARM]]
     return frame
@@ -92,17 +104,40 @@ def _one_of_each(regimens: Mapping[str, Any], times: Any) -> Data:
             raise ValueError(f"`times` has no sample for {label}. Add one, or leave that arm out.")
         rows = pd.concat([*doses, own.assign(EVID=0, order=_SAMPLE)], ignore_index=True)
         rows = rows.sort_values(["TIME", "order"], kind="stable").drop(columns="order")
-        further = [name for name in own.columns if name not in ("TIME", "DVID", "CMT")]
+        if "SS" in rows and rows.TIME[rows.SS == 1].duplicated().any():
+            raise ValueError(
+                f"In {label}, a second dose with `steady_state=1` would undo the first. Give it 2, which adds."
+            )
+        further = [name for name in own.columns if name not in ("TIME", "DVID", "CMT", _DECLARED)]
         rows[further] = rows[further].bfill().ffill()
         frames.append(rows.assign(ID=number, DV=np.nan))
     frame = pd.concat(frames, ignore_index=True)
-    return data_of(_table(frame, "The study"), (), None, min(frame.TIME.min(), 0.0), False, None, ".", None)
+    meanings = None
+    if _DECLARED in frame:
+        meanings = {key: key for key in (x if isinstance(x, str) else int(x) for x in frame[_DECLARED].dropna())}
+    return data_of(_table(frame, "The study"), (), meanings, min(frame.TIME.min(), 0.0), False, None, ".", None)
+
+
+def _is_of_subject(data: Data, name: str) -> bool:
+    """Whether a covariate says something of the subject, and not of a record's time, its endpoint or its arm."""
+    records = on_host(data)
+    if name in (ARM, ENDPOINT) or plain(name) in RESERVED:
+        return False
+    if name not in records.features.varying:
+        return True
+    rows = np.flatnonzero(is_observation(data))
+    values, within = records.covariates[name][rows], np.diff(subject_of_rows(data)[rows]) == 0
+    steps = np.diff(records.time[rows])
+    if np.mean(np.isclose(np.diff(values), steps, rtol=1e-2)[within & (steps > 0)].tolist() or [0]) >= 0.4:
+        return False
+    endpoint = records.covariates.get(ENDPOINT, records.time * 0)[rows]
+    return not 1 < len(np.unique(values)) <= len(np.unique(endpoint)) == len(np.unique(np.c_[endpoint, values], axis=0))
 
 
 def _people(covariates: Any) -> tuple[pd.DataFrame, list[Any] | None]:
     """A row for each, and their IDs if they have any."""
     if isinstance(covariates, Data):
-        columns = {name: x for name, x in baseline_covariates(covariates).items() if name not in (ARM, ENDPOINT)}
+        columns = {name: x for name, x in baseline_covariates(covariates).items() if _is_of_subject(covariates, name)}
         return pd.DataFrame(columns, index=range(len(covariates.ids))), covariates.ids
     if covariates is None or isinstance(covariates, Mapping):
         columns = {name: np.ravel(each) for name, each in (covariates or {}).items()}
@@ -117,6 +152,7 @@ def _people(covariates: Any) -> tuple[pd.DataFrame, list[Any] | None]:
     frame = covariates.reset_index(drop=covariates.index.name != "ID" or "ID" in covariates)
     if "ID" in frame and frame.ID.duplicated().any():
         raise ValueError("`covariates` has an ID twice. Give one row for each subject, or the `Data` themselves.")
+    _refuse_reserved(frame.columns.difference(["ID", "DVID"]), "covariates")
     return frame.drop(columns="ID", errors="ignore"), frame.ID.tolist() if "ID" in frame else None
 
 
@@ -155,6 +191,8 @@ def _factors(per: str, covariates: Covariates) -> np.ndarray:
 def study_data(
     regimens: Any, times: Any, subjects: Any, covariates: Any, per: str | None, key: PRNGKeyArray | int
 ) -> Data:
+    if per is not None and not isinstance(regimens, Mapping):  # the amounts no longer show who shares a regimen
+        regimens = {f"per {per}": regimens}
     has_arms = isinstance(regimens, Mapping)
     regimens = {str(arm): each for arm, each in regimens.items()} if has_arms else {"": regimens}
     if not regimens:

@@ -41,7 +41,7 @@ def study(
     Example:
         >>> arms = {f"{amount} mg": jo.Dose("depot", 0, amount, interval=24, additional=6) for amount in (50, 100)}
         >>> print(jo.study(arms, [1, 4, 168], subjects=20, covariates={"WT": 70}))
-        Data: 40 subjects, 160 records, 280 doses, 0 observations
+        Data: 40 subjects, 160 records, 280 doses, 0 observations, 120 planned
         Covariates: ARM (text), WT
     """
     from .arms import study_data
