@@ -69,6 +69,18 @@ def test_each_test_of_the_search_is_that_of_least_squares():
     np.testing.assert_allclose(final.table.estimate[labels], regression(["WT", "SITE"])[0][1:], atol=1e-3)
 
 
+@pytest.mark.conformance
+def test_a_search_that_finds_nothing_or_has_two_forms_of_an_effect():
+    final, steps = base().stepwise({"level": "X0"}, forward=1e-9, progress=False)
+    assert not steps.chosen.any() and "effects" not in final.settings
+    pd.testing.assert_frame_equal(final.table, base().table, rtol=1e-3)
+    final, steps = base().stepwise([("level", "WT", "linear"), ("level", "WT", "power")], progress=False)
+    assert (
+        final.ofv - base().ofv == pytest.approx(steps.change.min()) and len(final.covariance) == len(final.table) == 4
+    )
+    assert jo.nll(final.model, final.data) == pytest.approx(final.nll)
+
+
 def test_a_saved_fit_brings_its_effects_along(tmp_path):
     final = searched()[0]
     final.save(tmp_path / "final.jaxode")

@@ -1,7 +1,7 @@
 """The search for an optimal design.
 
 L-BFGS-B finds a local optimum. A pass of coordinate exchange (Meyer and Nachtsheim, Technometrics 37, 60, 1995) then
-tries each variable on a grid over its whole range, and if that gains, L-BFGS-B goes on from there.
+tries each variable on a grid over its whole range, and L-BFGS-B goes on from the best that this finds.
 """
 
 import dataclasses
@@ -35,6 +35,7 @@ _MOST_DOSES, _AFTER_DOSE = (
     6,
     np.array([0.01, 0.05, 0.2, 1.0]),
 )  # for a time, it also tries these shares of some intervals
+_VALLEYS = 2  # from which to descend, since a move may gain only once the other variables follow it
 _LEAST_GAIN = 1e-4  # of an exchange
 
 
@@ -101,25 +102,39 @@ def _candidates(space: DesignSpace, variable: Variable) -> np.ndarray:
     return np.unique(np.clip(grid, lower, upper))
 
 
-def _exchanged(criterion: Criterion, end: _End) -> _End:
-    space, size = criterion.space, len(criterion.space.variables)
+def _exchanges(criterion: Criterion, end: _End) -> list[_End]:
+    """The design after all exchanges that gain. If none does, the best that lie in other valleys of the criterion."""
+    space, size, given, valleys = criterion.space, len(criterion.space.variables), end, []
     for number, variable in enumerate(space.variables):
+        trials = [end]
         for candidate in _candidates(space, variable):
             x, first = (np.where(np.arange(len(each)) == number, candidate, each) for each in (end.x, end.first))
-            value = criterion(x, space.slots(first[:size]), with_gradient=False)[0]
-            if value < end.value - _LEAST_GAIN:
-                end = _End(value, x, first, False)
-    return end
+            trials.append(_End(criterion(x, space.slots(first[:size]), with_gradient=False)[0], x, first, False))
+        best = min(trials, key=lambda each: each.value)
+        trials.sort(key=lambda each, number=number: each.x[number])
+        values = np.array([np.inf, *(each.value for each in trials), np.inf])
+        is_lowest = (values[1:-1] < values[:-2]) & (values[1:-1] < values[2:])
+        valleys += [
+            each
+            for each, lowest in zip(trials, is_lowest, strict=True)
+            if lowest and each.value > end.value + _LEAST_GAIN
+        ]
+        end = best if best.value < end.value - _LEAST_GAIN else end
+    if end is not given:
+        return [end]
+    distinct = {round(each.value, 3): each for each in valleys}  # replicates give the same
+    return [distinct[value] for value in sorted(distinct)[:_VALLEYS]]
 
 
 def _search(criterion: Criterion, start: np.ndarray, report: Callable[[float], None]) -> _End:
     end = _descend(criterion, start, start)
     for _ in range(_MOST_PASSES):
         report(end.value)
-        exchanged = _exchanged(criterion, end)
-        if exchanged is end:
+        later = (_descend(criterion, each.x, each.first) for each in _exchanges(criterion, end))
+        better = next((each for each in later if each.value < end.value - _LEAST_GAIN), None)
+        if better is None:
             break
-        end = _descend(criterion, exchanged.x, exchanged.first)
+        end = better
     return end
 
 

@@ -14,7 +14,7 @@ from scipy import stats
 from ..._core.arguments import choice
 from ..._core.progress import Progress
 from ..._core.threads import in_threads
-from ..._model.covariate_effects import CovariateEffects, Term
+from ..._model.covariate_effects import CovariateEffects, Term, effect_settings
 from ..._model.parameters import labels_of, parameters
 from ..._model.values import with_values
 from ..._population.estimator import METHODS
@@ -117,20 +117,25 @@ class _Tests:
 
 
 def _final_fit(fit: FitRecord, options: FitOptions, tests: _Tests, model: _Model) -> FitRecord:
-    """Of the model with the chosen effects alone."""
-    values, terms = model.point.values, [tests.terms[number] for number in sorted(model.included)]
-    own = dict(zip(labels_of(parameters(fit.model)), values[tests.candidate < 0], strict=True))
-    target = with_terms(with_values(fit.model, own), terms, values[np.isin(tests.candidate, list(model.included))])
-    tests.shown.text = "the final model"
-    run = Run(objective_of(target, fit.data, options), options, tests.shown, None)
+    """Of the model with the chosen effects alone. It is made with the others fixed, and so by the same program."""
+    whole, is_chosen = tests.objective, np.isin(tests.candidate, list(model.included))
+    is_kept = is_chosen | (tests.candidate < 0)
+    coordinates = dataclasses.replace(
+        whole.coordinates, values=model.point.values, free=whole.coordinates.free & is_kept
+    )
+    objective = Objective(whole.problem, coordinates, whole.priors, whole.workers)
+    run = Run(objective, options, tests.shown, None)
     final = run.finish(lambda: run.minimise(None))
-    settings = final.settings | {
-        name: fit.settings[name] for name in ("model", "ofv_has_priors") if name in fit.settings
-    }
+
+    values, terms = final.table.estimate.to_numpy(), [tests.terms[number] for number in sorted(model.included)]
+    own = dict(zip(labels_of(parameters(fit.model)), values[tests.candidate < 0], strict=True))
+    target = with_terms(with_values(fit.model, own), terms, values[is_chosen])
+    settings = {name: value for name, value in final.settings.items() if name != "effects"} | effect_settings(target)
+    settings |= {name: fit.settings[name] for name in ("model", "ofv_has_priors") if name in fit.settings}
     ofv = final.ofv
     if settings.get("ofv_has_priors"):
         ofv = fit.ofv + 2 * (final.nll - final.log_prior - fit.nll + fit.log_prior)
-    return dataclasses.replace(final, ofv=ofv, settings=settings)
+    return dataclasses.replace(final, model=target, table=final.table.loc[is_kept], ofv=ofv, settings=settings)
 
 
 def stepwise(

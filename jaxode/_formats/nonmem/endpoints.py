@@ -59,6 +59,12 @@ def _alternates(column: np.ndarray, subject: np.ndarray, time: np.ndarray) -> bo
     return bool(comes_back or np.any(changes & is_within & (np.diff(time) == 0)))
 
 
+def _amounts(formula: Expression) -> frozenset[str]:
+    """Those that it reads outside its conditions."""
+    parts = graph.in_order([formula], lambda part: part.operation in graph.RELATIONS)
+    return frozenset(part.value for part in parts if part.operation == "symbol" and part.value.startswith("amount:"))
+
+
 def _form(formula: Expression) -> tuple[str, ...]:
     """Its operations and symbols, without the values of numbers and without which ETA each is."""
     parts = [part for part in graph.in_order([formula]) if part.operation != "number"]
@@ -80,7 +86,7 @@ def selecting_item(
         if key not in y.symbols or not 1 < len(values) <= _MOST_VALUES:
             continue
         formulas = [_without_errors(graph.substituted([y], {key: graph.number(value)})[0]) for value in values]
-        amounts = {frozenset(x for x in formula.symbols if x.startswith("amount:")) for formula in formulas}
+        amounts = set(map(_amounts, formulas))
         may_censor = key in program.observation.flag.symbols and len(values) == 2
         has_forms = len(set(map(_form, formulas))) == len(values)
         if len(amounts) > 1 or (has_forms and not may_censor and _alternates(column, subject, time)):
