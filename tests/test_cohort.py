@@ -241,6 +241,13 @@ def test_a_control_stream(read):  # noqa: F811
     same(subject.exposure(0, np.inf, of="CP").AUC, 4 * 90 / 3)
 
 
+def test_a_control_stream_whose_records_all_have_mdv_1(read):  # noqa: F811
+    run = read(STREAM, {"ID": 1, "TIME": [0, 1, 2], "AMT": [90, 0, 0], "DVID": [0, 1, 2], "DV": 0, "MDV": 1, "WT": 70})
+    table = cohort(run.model, run.data, key=0, etas=[[0.0]]).observations()
+    same(table.IPRED, [np.log(3) - 0.1, 6 * np.exp(-0.2)])
+    assert np.all(np.abs(table.DV - table.IPRED) < 0.4)
+
+
 @pytest.mark.conformance
 def test_a_control_stream_under_a_new_regimen(read):  # noqa: F811
     run = read(STREAM, {"ID": 1, "TIME": [0, 1, 2], "AMT": [90, 0, 0], "DVID": [0, 1, 2], "DV": 1, "WT": 140})
@@ -328,3 +335,15 @@ def test_an_item_names_endpoints_only_if_it_chooses_the_prediction(read, code, i
     text = f"$SUBROUTINES ADVAN1|$PK|K=THETA(1)|$ERROR|{code}|$THETA 1 2|$OMEGA 1 1|$SIGMA 1"
     run = read(text, {"ID": 1, "TIME": [0, 1, 2, 3], "AMT": [8, 0, 0, 0], "G": [1, 1, 2, 1], "DV": 1})
     assert ("ENDPOINT" in run.data.to_frame()) == is_endpoint
+
+
+@pytest.mark.conformance
+def test_side_by_side_and_with_a_subject_that_fails():
+    design = jo.study(WEEK, [1, 4, 24], subjects=3)
+    together = cohort(ORAL, design, key=0, batching="vmap")
+    pd.testing.assert_frame_equal(together.observations(), drawn().observations())
+    pd.testing.assert_frame_equal(together.exposure(0, 48, above=1), drawn().exposure(0, 48, above=1), atol=1e-9)
+    etas = np.where(np.arange(6)[:, None] == 4, np.nan, np.zeros((6, 2)))
+    assert cohort(ORAL, design, etas=etas, throw=False).exposure(above=1).CMAX.isna().tolist() == [0, 0, 0, 0, 1, 0]
+    with pytest.raises(jo.SolveError, match="Subject 5"):
+        cohort(ORAL, design, etas=etas).exposure()

@@ -108,6 +108,7 @@ def test_a_delay_is_estimated():
     close(fit.table.estimate.to_numpy(), [1.1, 1.0], 1e-4)
 
 
+@pytest.mark.conformance
 def test_what_cannot_serve_says_what_can():
     with pytest.raises(ValueError, match='Use "tangent"'):
         jo.solve(Lagging(), TS, derivative="tape")

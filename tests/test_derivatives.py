@@ -26,7 +26,7 @@ def dosed_nll(x):
 
 @pytest.mark.parametrize(
     ("method", "batching"),
-    [("auto", "map"), *((method, "vmap") if method == "tape" else long(method, "vmap") for method in METHODS)],
+    [("auto", "map"), *(long(method, "vmap") for method in METHODS)],
 )
 def test_gradients_and_hessians_through_doses_under_jit_and_vmap(method, batching):
     def both(function):
@@ -79,7 +79,7 @@ def linear_problem():
     return models.Linear(rates), jo.Data.from_arrays(ts, values), gradient, hessian
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [long(each) if each == "reverse" else each for each in METHODS])
 def test_melichers_linear_gradient(method):
     model, data, gradient, _ = linear_problem()
     close(jax.grad(jo.nll)(model, data, derivative=method, rtol=1e-10, atol=1e-14), gradient, 1e-8)

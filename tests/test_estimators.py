@@ -128,6 +128,7 @@ def exact_nll(model):
     return -stats.multivariate_normal.logpdf(GROUPS, np.full(4, model.level), covariance).sum()
 
 
+@pytest.mark.conformance
 def test_saem_has_a_length_and_reports_only_its_own_objective(monkeypatch):
     run = functools.partial(fit, jo.vary(Constant(), level=0.5), jo.read_data(GROUPED), method="saem", covariance=None)
     result = run(max_iterations=310)

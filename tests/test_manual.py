@@ -9,18 +9,20 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from problems import long
 
 import jaxode as jo
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+SLOW = ("covariates.md", "design.md", "estimation.md", "scenarios.md")
 
 
 def examples(page):
     return re.findall(r"^```python\n(.*?)^```", PAGES[page].read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)])
+@pytest.mark.parametrize("page", [long(page) if page in SLOW else page for page in PAGES if examples(page)])
 def test_examples(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "notebooks" / "enzyme", tmp_path / "notebooks" / "enzyme")
     for folder in ("docs/examples", "jaxode/datasets"):

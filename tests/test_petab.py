@@ -115,6 +115,7 @@ def test_the_bounds_of_x_are_those_of_the_table(copy):
     assert problem.model_at(problem.bounds[1]).values.tolist() == [1000, 10000, 1000, 10]
 
 
+@pytest.mark.conformance
 def test_the_command_fits_two_observables_after_a_preequilibration(copy, tmp_path, monkeypatch):
     """Without catalysis, the complex is the root of `(E - C) (S - C) = koff / kon * C`, and the product stays zero."""
     tables = {

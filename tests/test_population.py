@@ -68,7 +68,8 @@ def test_every_estimator_has_an_exact_gradient(options):
     assert_gradient_matches_differences(*small_study(), **options)
 
 
-@pytest.mark.parametrize("method", ["foce", long("laplace")])
+@pytest.mark.parametrize("method", ["foce", "laplace"])
+@pytest.mark.conformance
 def test_the_exact_hessian(method):
     population, data = small_study()
     options = {"method": method, **TIGHT}
@@ -314,6 +315,7 @@ def test_text_covariates_and_unknown_names():
         jo.vary(Decay(), cl=0.1)
 
 
+@pytest.mark.conformance
 def test_a_search_from_a_singular_block():
     """NONMEM's `$OMEGA BLOCK(2) SD 0.1 0.01 0.1` is one, and only rounding makes it positive definite."""
     data, model = jo.datasets.theophylline(), models.OneCompartmentOral(proportional=0.0)

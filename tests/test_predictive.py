@@ -59,6 +59,7 @@ def test_a_bad_request_is_refused(arguments, message):
         two_doses().predictive_check(**arguments)
 
 
+@pytest.mark.conformance
 def test_the_censored_share_of_two_assays():
     table = two_assays().predictive_check(simulations=200).query("statistic == 'below the limit'")
     np.testing.assert_allclose(table.observed, two_assays().residuals(simulations=0).groupby("TIME").CENS.mean())

@@ -43,6 +43,7 @@ def test_threads_and_vmap():
     close(value_and_gradient(threads=3), value_and_gradient(), 1e-8)
 
 
+@pytest.mark.conformance
 def test_two_devices():
     close(
         in_processes(1, "assert len(jax.devices()) == 2", {"JAX_NUM_CPU_DEVICES": "2"})[0], value_and_gradient(), 1e-8

@@ -154,6 +154,7 @@ def test_a_flag_that_is_set_onto_its_threshold():
     close(jo.solve(Flagged(), [1.5, 3.0], events=events, solver="tsit5").ys["time"], [1, 2], 1e-12)
 
 
+@pytest.mark.conformance
 def test_a_jump_on_a_record_or_at_a_declared_time_counts_once():
     def end(tau, declared):
         model = Given(tau, lambda tau, t, y: jnp.where(t < tau, 1.0, 0.0))
@@ -218,6 +219,7 @@ class Cells(jo.Model):
 
 
 @pytest.mark.parametrize("method", [METHODS[0], *map(long, METHODS[1:])])
+@pytest.mark.conformance
 def test_triggers_at_one_instant_keep_their_own_derivatives(method):
     def end(p):
         ys = jo.solve(Cells(p[0], p[1], 0.0), [1.5], solver="tsit5", derivative=method).ys
@@ -440,6 +442,7 @@ def test_a_fast_sine_limits_the_steps_only_while_it_is_on():
     close(gradient(jnp.zeros(3)), [BURST] * 3, 1e-6)
 
 
+@pytest.mark.conformance
 def test_sbml_sines_that_are_switched_off(tmp_path):
     rates = {
         "x": "piecewise(a * sin(150 * (time - 1800)), time >= 1800 && time < 1800.5, 0)",

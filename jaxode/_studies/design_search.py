@@ -31,10 +31,8 @@ _LINEAR_BELOW = 0.01  # the share of a variable's range below which it moves on 
 _LARGEST_LOGIT = 10.0  # of a share of the subjects
 _MOST_ITERATIONS, _MOST_PASSES = 300, 10
 _GRID = 14  # values that an exchange tries, on the scale of the search
-_MOST_DOSES, _AFTER_DOSE = (
-    6,
-    np.array([0.01, 0.05, 0.2, 1.0]),
-)  # for a time, it also tries these shares of some intervals
+_MOST_DOSES = 6  # in whose intervals it also tries a time
+_AFTER_DOSE = np.array([0.01, 0.05, 0.2, 1.0])  # at these shares of each
 _VALLEYS = 2  # from which to descend, since a move may gain only once the other variables follow it
 _LEAST_GAIN = 1e-4  # of an exchange
 

@@ -25,7 +25,7 @@ from .._population.joint import Effects, Individual
 from .._timeline.observe import predictions
 from .._timeline.time_varying_model import RecordPopulation
 from .covariates import individual_labels
-from .records import endpoint_labels, first_observations, is_in_file, on_host, subject_of_rows
+from .records import endpoint_labels, first_observations, is_in_file, is_observation, on_host, subject_of_rows
 from .tasks import over_tasks
 
 
@@ -146,6 +146,8 @@ def _observed(
 
 def observation_table(members: Members) -> pd.DataFrame:
     data, records = members.data, on_host(members.data)
+    if not is_observation(data).any():
+        raise ValueError("These records have no samples. Give those rows EVID 0, or use `curves`.")
     subject, fills_design = subject_of_rows(data), np.asarray(is_design(data))
     shared = members.noise_key, np.asarray(members.longest), fills_design
     results = over_tasks(_observed, members.problem, members.everyone, members.everyone, members.etas, shared=shared)

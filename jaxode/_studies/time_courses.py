@@ -1,11 +1,8 @@
 """The tables of a cohort's curves and exposure."""
 
-import warnings
-from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -13,99 +10,26 @@ from jaxtyping import Array
 
 from .._core.arguments import choice
 from .._core.status import Report, success
-from .._evaluation.problem import Problem
-from .._model.covariate_effects import level_name
-from .._model.data import covariate_columns, round_length
 from .._model.records import ENDPOINT
 from .._population.joint import Effects, Individual
 from .._timeline.event_table import draft_table_of
-from .._timeline.time_varying_model import RecordPopulation
-from .added_rows import Quantities, all_variables, points_at, points_before, values_at, variable_names
-from .covariates import named
+from .added_rows import all_variables, points_at, points_before, values_at
 from .exposure import Unresolved, exposure_of
 from .members import Members
 from .records import (
     Periods,
-    endpoint_labels,
-    is_observation,
     nearest_marked,
     on_host,
     periods_of,
-    subject_of_rows,
     with_pending_doses,
 )
 from .tasks import over_tasks
+from .variables import Series, exposed_series, predicted_series, variables_of
 
 _POINTS, _FEWEST = 300, 4  # of a curve: in all of a subject's gaps between records, and in each one
 _PANELS_AT_ONCE = 50_000  # which bounds the memory of an exposure
 _DECAYED = 1e-10  # of its peak, below which the rest of a curve is left out of an area to infinity
 _MOST_QUADRUPLINGS = 24  # of the time, in the search for that
-
-
-class _Channel(NamedTuple):
-    """An endpoint: its column among the variables, and for each row of the data an observation of it, or -1."""
-
-    label: Any
-    column: int
-    like: np.ndarray
-
-
-class _Variables(NamedTuple):
-    members: Members  # whose target shows them
-    predictions: list[str]
-    others: dict[str, int]  # by name, the column of each state, and of each variable of a control stream
-
-
-def _variables(members: Members) -> _Variables:
-    problem, shown = members.problem, ()
-    if isinstance(problem.target, RecordPopulation):
-        target, shown = problem.target.showing("variables")
-        problem = problem._replace(target=target)
-    predictions, states = variable_names(problem)
-    others = {name: column for column, name in enumerate([*states, *shown], start=len(predictions))}
-    return _Variables(members._replace(problem=problem), predictions, others)
-
-
-def _channels(variables: _Variables, endpoint: Any) -> list[_Channel]:
-    """All, or the one that `endpoint` names. A model from a file has one prediction, and its records say of what."""
-    data = variables.members.data
-    observed, subject, labels = (
-        is_observation(data),
-        subject_of_rows(data),
-        endpoint_labels(variables.members.problem.target, data),
-    )
-    if isinstance(endpoint, Mapping):
-        columns = covariate_columns(data._records)
-        for name, value in endpoint.items():
-            if str(name).upper() in ("CMT", "DVID") and str(name).upper() not in columns:
-                return _channels(variables, value)
-            observed = observed & (columns[named(name, list(columns), "covariate")] == value)
-        if not observed.any():
-            raise ValueError(f"No observation has {dict(endpoint)}. Give `endpoint` values that the data hold.")
-        return [_Channel(None, 0, nearest_marked(observed, subject))]
-    nearest = nearest_marked(observed, subject)
-    nearest = np.where(nearest >= 0, nearest, np.arange(len(subject)))
-    is_from_file = ENDPOINT in data._records.covariates or isinstance(
-        variables.members.problem.target, RecordPopulation
-    )
-    channels = [_Channel(None, variables.others.get("IPRED", 0) if is_from_file else 0, nearest)]
-    if len(variables.predictions) > 1:
-        channels = [_Channel(name, column, nearest) for column, name in enumerate(variables.predictions)]
-    elif labels is not None and is_from_file:
-        channels = [
-            channels[0]._replace(label=label, like=nearest_marked(observed & (labels == label), subject))
-            for label in dict.fromkeys(labels[observed].tolist())
-        ]
-    if endpoint is None:
-        return channels
-    if is_from_file and labels is None and endpoint != "DV":
-        raise ValueError(
-            f"These records observe one endpoint only. For {endpoint!r}, give `study` its `times` by endpoint."
-        )
-    names = [
-        variables.predictions[0] if x.label is None else level_name(x.label) for x in channels if variables.predictions
-    ]
-    return [channels[names.index(named(level_name(endpoint), names, "endpoint"))]]
 
 
 def _from_origin(members: Members, since: str | None) -> tuple[Members, np.ndarray]:
@@ -124,11 +48,11 @@ def _from_origin(members: Members, since: str | None) -> tuple[Members, np.ndarr
     return members.with_data(data), records.time[dose]
 
 
-def _labels(members: Members, periods: Periods, period: np.ndarray, channel: _Channel) -> dict[str, Any]:
+def _labels(members: Members, periods: Periods, period: np.ndarray, series: Series) -> dict[str, Any]:
     columns = members.labels(periods.first[period])
     if periods.number.max() > 1:
         columns["PERIOD"] = periods.number[period]
-    return columns if channel.label is None else columns | {ENDPOINT: [channel.label] * len(period)}
+    return columns if series.endpoint is None else columns | {ENDPOINT: [series.endpoint] * len(period)}
 
 
 def fine_grid(time: np.ndarray, periods: Periods, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -155,7 +79,7 @@ def curve_table(members: Members, times: Any, since: str | None, endpoint: Any) 
         if times.ndim != 1 or not len(times) or not np.isfinite(times).all():
             raise ValueError("`times` must be one or more finite numbers, such as `numpy.linspace(0, 24, 97)`.")
         members = members.with_data(with_pending_doses(members.data, origin + times.max()))
-    variables, periods = _variables(members), periods_of(members.data)
+    variables, periods = variables_of(members), periods_of(members.data)
     problem, row_times = variables.members.problem, np.asarray(members.data._records.time)
     if times is None:
         time, following = fine_grid(row_times, periods, np.ones(len(row_times), bool))
@@ -164,21 +88,21 @@ def curve_table(members: Members, times: Any, since: str | None, endpoint: Any) 
     else:
         period, place = np.nonzero(origin[:, None] + times >= periods.start_time[:, None])
         time, following, shown_time = origin[period] + times[place], None, times[place]
-    frames, solved = [], {}
-    for channel in _channels(variables, endpoint):
-        kept = np.flatnonzero(channel.like[periods.first[period]] >= 0)
+    frames, solved = [], {}  # the endpoints of a model in Python share their rows, and so one solve
+    for series in predicted_series(variables, endpoint):
+        kept = np.flatnonzero(series.like[periods.first[period]] >= 0)
         if not len(kept):
             raise ValueError("No time lies after the start of a subject's records. Give later `times`.")
-        if id(channel.like) not in solved:
-            points = points_at(problem, periods, period[kept], time[kept], channel.like)
+        if id(series.like) not in solved:
+            points = points_at(problem, periods, period[kept], time[kept], series.like)
             if following is not None:
-                points = points_before(problem, periods, period[kept], time[kept], following[kept], channel.like)
+                points = points_before(problem, periods, period[kept], time[kept], following[kept], series.like)
             subject = periods.subject[period[kept]]
-            solved[id(channel.like)] = values_at(problem, members.etas, subject, points, all_variables, slice(None))
-        values = solved[id(channel.like)]
-        columns = _labels(members, periods, period[kept], channel) | {"TIME": shown_time[kept]}
+            solved[id(series.like)] = values_at(problem, members.etas, subject, points, all_variables, slice(None))
+        values = solved[id(series.like)]
+        columns = _labels(members, periods, period[kept], series) | {"TIME": shown_time[kept]}
         if variables.predictions:
-            columns["IPRED"] = values[:, channel.column]
+            columns["IPRED"] = values[:, series.column]
         frames.append(
             pd.DataFrame(columns | {k: values[:, i] for k, i in variables.others.items() if k not in columns})
         )
@@ -191,48 +115,6 @@ def _stops(individual: Individual, eta: Effects) -> tuple[Array, Report]:
     if not subject_model.layout.size:
         return subject.records.time, success()
     return jnp.asarray(draft_table_of(subject_model, subject, None).event_table.time), success()
-
-
-def _quantity(variables: _Variables, of: Any, endpoint: Any) -> tuple[Quantities, list[_Channel]]:
-    channels = _channels(variables, endpoint)
-    if of is None and not variables.predictions:
-        raise ValueError(f"The model observes nothing. Name a state with `of`: {', '.join(variables.others)}.")
-    if of is None or of == "IPRED":
-        return all_variables, channels
-    first = channels[0]._replace(label=None)
-    if callable(of):
-        return of, [first._replace(column=0)]  # pyright: ignore[reportReturnType]
-    endpoints = {level_name(channel.label): channel for channel in channels if channel.label is not None}
-    name = named(of, list(endpoints | variables.others), "endpoint, state or variable")
-    return all_variables, [endpoints[name] if name in endpoints else first._replace(column=variables.others[name])]
-
-
-@eqx.filter_jit
-def _doublings(problem: Problem, subject: Any, row: Any) -> Array:
-    """The variables with all states at 1, 2 and 4."""
-    individual = problem.individual(subject, round_length(problem.data))
-    subject_model = individual.subject_model(individual.zero)
-    model, layout, t = subject_model.at(row), subject_model.layout, individual.subject.records.time[row]
-    return jax.vmap(lambda size: all_variables(model, t, layout.unflatten(jnp.full(layout.size, size))))(
-        2.0 ** jnp.arange(3)
-    )
-
-
-def _warn_of_logarithms(variables: _Variables, channels: list[_Channel]) -> None:
-    """Each doubling of the states adds the same to a logarithm."""
-    problem = variables.members.problem
-    for channel in channels:
-        row = channel.like.max()
-        subject = subject_of_rows(problem.data)[row]
-        values = _doublings(problem, np.asarray(subject), np.asarray(row - problem.data._start[subject]))
-        first, second = np.diff(np.asarray(values)[:, channel.column])
-        if abs(second - first) < 0.005 * abs(first):
-            warnings.warn(
-                "The prediction is a logarithm, and so this is the exposure to that. Name the concentration with `of`, "
-                f"such as one of: {', '.join(list(variables.others)[:20])}.",
-                stacklevel=6,
-            )
-            return
 
 
 def _to_infinity(curves: Callable[..., np.ndarray], edges: np.ndarray, who: Callable[[int], str]) -> np.ndarray:
@@ -278,20 +160,18 @@ def exposure_table(
 ) -> pd.DataFrame:
     members, origin = _from_origin(members, since)
     low, high = _interval(members, origin, start, end, since)
-    variables = _variables(members.with_data(with_pending_doses(members.data, high)))
+    variables = variables_of(members.with_data(with_pending_doses(members.data, high)))
     members, problem = variables.members, variables.members.problem
-    periods, (quantities, channels) = periods_of(members.data), _quantity(variables, of, endpoint)
-    if of is None:
-        _warn_of_logarithms(variables, channels)
+    periods, (quantities, all_series) = periods_of(members.data), exposed_series(variables, of, endpoint)
     stops = over_tasks(_stops, problem, members.everyone, members.etas)[periods.subject]
     stops = np.clip(np.where(np.isfinite(stops), stops, -np.inf), low[:, None], high[:, None])
     edges = np.sort(np.column_stack([low, stops, np.where(np.isfinite(high), high, low)]), axis=1)
     tolerance = max(10 * float(np.max(problem.options.rtol)), 1e-12)
 
-    def of_periods(period: np.ndarray, channel: _Channel) -> pd.DataFrame:
+    def of_periods(period: np.ndarray, series: Series) -> pd.DataFrame:
         def curves(number: np.ndarray, time: np.ndarray) -> np.ndarray:
-            points = points_at(problem, periods, period[number], time, channel.like)
-            return values_at(problem, members.etas, periods.subject[period[number]], points, quantities, channel.column)
+            points = points_at(problem, periods, period[number], time, series.like)
+            return values_at(problem, members.etas, periods.subject[period[number]], points, quantities, series.column)
 
         def who(number: int) -> str:
             return f"subject {members.data.ids[periods.subject[period[number]]]}"
@@ -302,10 +182,10 @@ def exposure_table(
         except Unresolved as error:
             raise ValueError(f"The curve of {who(error.args[0])} changes too often. Give a shorter interval.") from None
         columns["TMAX"] -= origin[period]
-        return pd.DataFrame(_labels(members, periods, period, channel) | columns)
+        return pd.DataFrame(_labels(members, periods, period, series) | columns)
 
     frames, block = [], max(_PANELS_AT_ONCE // edges.shape[1], 1)
-    for channel in channels:
-        period = np.flatnonzero(channel.like[periods.first] >= 0)
-        frames += [of_periods(period[i : i + block], channel) for i in range(0, len(period), block)]
+    for series in all_series:
+        period = np.flatnonzero(series.like[periods.first] >= 0)
+        frames += [of_periods(period[i : i + block], series) for i in range(0, len(period), block)]
     return pd.concat(frames, ignore_index=True)

@@ -36,11 +36,8 @@ def _of_endpoint(name: str, records: Records, compartments: Compartments | None,
     column = features.endpoint_column if features.inferred_endpoints else ""
     if name.replace("OBSERVED", "CMT") == column:
         labels = _labels(records, compartments)
-        return (
-            jnp.where(labels > 0, labels, compartments.default_observation)
-            if name == "OBSERVED" and compartments
-            else labels
-        )
+        default = compartments.default_observation if compartments and name == "OBSERVED" else 0
+        return jnp.where(labels > 0, labels, default)
     is_declared = features.endpoint_column == "DVID" and not column
     if name in dict(endpoints.items) and (is_declared or name not in records.covariates):
         values = jnp.asarray(endpoints.values(name, features, compartments))

@@ -116,6 +116,8 @@ def _with_doses(items: Items, ids: np.ndarray, events: dict[str, np.ndarray], co
     columns["SS"] = np.where(columns["SS"] == 3, 1.0, columns["SS"])  # 3 differs only in its first guess
     columns |= {"ID": ids, "TIME": items["TIME"], "CMT": compartment}
     columns["DV"] = np.where((events["EVID"] == 0) & (events["MDV"] == 0), items["DV"], np.nan)
+    if not np.any(events["EVID"] == 0) and "EVID" not in items:  # a design with MDV = 1 throughout
+        columns["EVID"] = np.where(compartment < 0, events["EVID"], events["EVID"] % 2)
     table = Table(items.table.source, "line", items.table.places, columns, items.table.notes)
     return data_of(table, (), None, None, False, "separate", ".", None, doses_first=True)
 

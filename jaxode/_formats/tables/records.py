@@ -192,11 +192,11 @@ def _roles_after_tidying(table: Table, drop: Sequence[str]) -> dict[str, str]:
 
 
 def _add_empty_dv(cells: Cells, role: dict[str, str], subject: np.ndarray, evid: np.ndarray) -> None:
-    """A table without DV is a design, unless it has no sampling times, or a column that could be DV by another name."""
+    """A table without DV is a design, unless it has no samples, one row, or a column that could be DV."""
     table, rows = cells.table, np.flatnonzero(evid == 0)
     first = rows[np.unique(subject[rows], return_index=True)[1]][np.unique(subject[rows], return_inverse=True)[1]]
     others = [cells.distinct(name).codes for name in table.columns if name not in role.values()]
-    if not len(rows) or any(np.any(codes[rows] != codes[first]) for codes in others):
+    if len(evid) < 2 or not len(rows) or any(np.any(codes[rows] != codes[first]) for codes in others):
         raise missing_column(table.source, "DV", list(table.columns))
     role["DV"], table.columns["DV"] = "DV", np.full(len(subject), np.nan)
     table.notes.append("There is no DV column, so this is a design")
@@ -234,9 +234,8 @@ def data_of(
     ignored = int(np.sum(~sampled & (np.nan_to_num(written) != 0)))
     if ignored:
         table.notes.append(f"Left out: {counted(ignored, 'value')} of DV on dose rows or with MDV = 1")
-    for kind in (0, 2):  # a design may mark all its rows as missing
-        if not sampled.any():
-            sampled = evid == kind
+    if not sampled.any():  # a design may mark all its samples as missing
+        sampled = evid == 0
     # A design has no values, and there each sampled row needs an endpoint.
     wanted = sampled if np.isnan(values).all() else ~np.isnan(values)
     endpoints = endpoints_of(cells, role, wanted, np.isin(evid, (0, 2)), meanings)
