@@ -17,7 +17,7 @@ from .._core.status import raise_on_failure
 from .._core.trees import float_positions, is_traced, select_leaves, stop_gradient
 from .._likelihood.earlier_records import fields_in_equations
 from .._model.covariate_effects import effects_of
-from .._model.data import Data, covariate_columns, decode_id
+from .._model.data import Data, covariate_columns, decode_id, subject_of_rows
 from .._model.last import lasts_of, map_lasts
 from .._model.layout import Layout
 from .._model.model import DelayModel, Model
@@ -126,7 +126,7 @@ def require_effects_defined(target: Target, data: Data) -> None:
             continue
         undefined, remedy = term.undefined(column, np.asarray(coefficients))
         for row in np.flatnonzero(undefined)[:1]:
-            subject = data.ids[np.searchsorted(np.asarray(data._start), row, side="right") - 1]
+            subject = data.ids[subject_of_rows(data)[row]]
             raise ValueError(
                 f"Subject {subject} has {term.covariate} = {column[row]}, for which the {term.form} effect on "
                 f"{term.parameter} is not defined. {remedy}"

@@ -17,7 +17,7 @@ from .._core.staleness import forget_stale_programs
 from .._core.status import Report, Status, raise_on_failure
 from .._core.trees import is_traced, read, write
 from .._flows.options import Options
-from .._model.data import Data, decode_id
+from .._model.data import Data, decode_id, subject_of_rows
 from .._model.parameters import with_array_parameters
 from .._model.population import Target
 from .._timeline.time_varying_model import used_covariates
@@ -79,7 +79,7 @@ def _require_complete_covariates(target: Target, data: Data) -> None:
     where = ""
     if not is_traced(records):
         row = int(np.argmax(np.isnan(np.asarray(records.covariates[name]))))
-        subject = data.ids[np.searchsorted(np.asarray(data._start), row, side="right") - 1]
+        subject = data.ids[subject_of_rows(data)[row]]
         where = f" for subject {subject} (line {int(records.line[row])})"
     raise ValueError(f"The model uses the covariate {name}, which is missing{where}. Fill it in.")
 

@@ -280,6 +280,11 @@ def subject_count(data: Data) -> int:
     return data._count.shape[-1]
 
 
+def subject_of_rows(data: Data) -> np.ndarray:
+    """On the host."""
+    return np.repeat(np.arange(subject_count(data)), np.asarray(data._count))
+
+
 def observation_count(data: Data) -> int:
     return sum(int(np.sum(~np.isnan(np.asarray(column)))) for column in jax.tree.leaves(data._records.values))
 

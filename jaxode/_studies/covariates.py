@@ -20,7 +20,7 @@ from .._model.covariate_effects import (
     level_name,
     without_covariate_effects,
 )
-from .._model.data import Data, covariate_columns
+from .._model.data import Data, covariate_columns, subject_of_rows
 from .._model.omega import Omega
 from .._model.parameters import labels_of, parameters
 from .._model.population import Mixture, Population, Target, declared_individual, effect_count, first_covariates
@@ -102,7 +102,7 @@ def term_of(
     covariate = named(covariate, list(columns), "covariate")
     column = known_values(columns[covariate])
     for row in [i for i, x in enumerate(column.tolist()) if x is None or x != x][:1]:
-        subject = data.ids[np.searchsorted(np.asarray(data._start), row, side="right") - 1]
+        subject = data.ids[subject_of_rows(data)[row]]
         raise ValueError(f"The covariate {covariate} is missing, or {_MISSING}, for subject {subject}. Fill it in.")
     if form is None and is_categorical(column):
         form = "categorical"

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._model.data import Data, round_length
+from .._model.data import Data, round_length, subject_of_rows
 from .records import (
     is_in_file,
     is_observation,
@@ -18,7 +18,6 @@ from .records import (
     on_host,
     periods_of,
     rows_before,
-    subject_of_rows,
     taken,
     with_rows,
     with_sources_moved,
@@ -143,8 +142,7 @@ class DesignSpace:
         if records.features.carry_forward:
             in_force = np.maximum.accumulate(np.where(in_file, np.arange(len(order)), 0))
         new = dataclasses.replace(new, covariates=taken(new.covariates, in_force))
-        rows_back = 0 if new.dosing is None or new.dosing.source is None else new.dosing.source
-        data = with_rows(self.data, with_sources_moved(new, order, order - rows_back), self.subject, in_file)
+        data = with_rows(self.data, with_sources_moved(new, order), self.subject, in_file)
         return dataclasses.replace(data, _pending=taken(self.data._pending, order)), np.argsort(order)
 
     def directions(self, place: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:

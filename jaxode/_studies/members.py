@@ -16,7 +16,7 @@ from .._evaluation.problem import Problem
 from .._evaluation.simulate import drawn_effects, subject_draws, warn_of_undrawn, with_own_draws, with_records
 from .._likelihood.earlier_records import after_solve
 from .._likelihood.endpoints import in_data_structure
-from .._model.data import Data, covariate_columns, is_design, subject_count, value_columns
+from .._model.data import Data, covariate_columns, is_design, subject_count, subject_of_rows, value_columns
 from .._model.omega import effect_labels
 from .._model.parameters import parameters
 from .._model.population import Mixture, covariate_lookup, declared_individual, omega_of
@@ -25,7 +25,7 @@ from .._population.joint import Effects, Individual
 from .._timeline.observe import predictions
 from .._timeline.time_varying_model import RecordPopulation
 from .covariates import individual_labels
-from .records import endpoint_labels, first_observations, is_in_file, is_observation, on_host, subject_of_rows
+from .records import endpoint_labels, first_observations, is_in_file, is_observation, on_host
 from .tasks import over_tasks
 
 

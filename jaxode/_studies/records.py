@@ -2,14 +2,13 @@
 
 import dataclasses
 import warnings
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._core import limits
-from .._model.data import Data, assemble, covariate_columns
+from .._model.data import Data, assemble, covariate_columns, subject_of_rows
 from .._model.population import Target
 from .._model.records import ENDPOINT, Records
 from .._timeline.time_varying_model import RecordPopulation
@@ -18,10 +17,6 @@ from .._timeline.time_varying_model import RecordPopulation
 def on_host(data: Data) -> Any:
     """Its `Records`, with NumPy arrays."""
     return jax.tree.map(np.asarray, data._records)
-
-
-def subject_of_rows(data: Data) -> np.ndarray:
-    return np.repeat(np.arange(len(data._count)), np.asarray(data._count))
 
 
 def is_in_file(data: Data) -> np.ndarray:
@@ -108,25 +103,20 @@ def taken(records: Any, rows: np.ndarray) -> Any:
     return jax.tree.map(lambda column: column[rows], records)
 
 
-def with_rows(
-    data: Data, records: Records, subject: np.ndarray, in_file: np.ndarray, ids: Sequence[Any] | None = None
-) -> Data:
+def with_rows(data: Data, records: Records, subject: np.ndarray, in_file: np.ndarray) -> Data:
     """The subjects of `data`, or those of it that `subject` names, with other records."""
-    present, counts = np.unique(subject, return_counts=True)
-    if ids is None:
-        known = data.ids
-        ids = [known[each] for each in present]
-    return assemble(records, counts, ids, np.asarray(data._t0)[present], np.flatnonzero(in_file))
+    (present, counts), ids = np.unique(subject, return_counts=True), data.ids
+    return assemble(records, counts, [ids[i] for i in present], np.asarray(data._t0)[present], np.flatnonzero(in_file))
 
 
-def with_sources_moved(records: Any, origin: np.ndarray, own_record: np.ndarray) -> Any:
-    """Of records taken from the rows `origin`, each of whose doses has its record at the old row `own_record`."""
+def with_sources_moved(records: Any, origin: np.ndarray) -> Any:
+    """Of records taken from the rows `origin`: with each additional dose pointing to its record's new row."""
     if records.dosing is None or records.dosing.source is None:
         return records
     rows = np.arange(len(origin))
     place = np.zeros(origin.max() + 1, int)
     place[origin[::-1]] = rows[::-1]  # a record comes before its copies
-    source = np.where(records.dosing.given, rows - place[own_record], 0).astype(np.int32)
+    source = np.where(records.dosing.given, rows - place[origin - records.dosing.source], 0).astype(np.int32)
     return dataclasses.replace(records, dosing=records.dosing._replace(source=source))
 
 
@@ -179,7 +169,7 @@ def with_pending_doses(data: Data, until: np.ndarray | float) -> Data:
         dosing=new.dosing._replace(steady=steady),
         reset=None if records.reset is None else new.reset & ~is_new,
     )
-    new = with_sources_moved(new, origin, origin - (0 if dosing.source is None else dosing.source[origin]))
+    new = with_sources_moved(new, origin)
     left = taken(pending._replace(first=pending.first + counts), origin)
     file_order = np.argsort(order)[np.asarray(data._file_order)]
     counts = np.bincount(subject_of_rows(data)[origin])

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from .._evaluation.problem import Problem
-from .._model.data import Data, assemble
+from .._model.data import Data, assemble, subject_of_rows
 from .._model.records import HIDDEN, PendingDoses
 from .._timeline.linearity import with_linear_flow
 from .records import (
@@ -17,7 +17,6 @@ from .records import (
     on_host,
     periods_of,
     rearrangeable,
-    subject_of_rows,
     taken,
 )
 

@@ -12,7 +12,7 @@ from jaxtyping import Array
 
 from .._evaluation.problem import Problem
 from .._model.covariate_effects import level_name
-from .._model.data import Data, covariate_columns, round_length
+from .._model.data import Data, covariate_columns, round_length, subject_of_rows
 from .._model.records import ENDPOINT
 from .._timeline.time_varying_model import RecordPopulation
 from .added_rows import Quantities, all_variables, variable_names
@@ -22,7 +22,6 @@ from .records import (
     endpoint_labels,
     is_observation,
     nearest_marked,
-    subject_of_rows,
 )
 
 

@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from ..._model.data import subject_of_rows
 from ..._studies.added_rows import all_variables, points_before, values_at, variable_names
-from ..._studies.records import nearest_marked, periods_of, subject_of_rows, with_pending_doses
+from ..._studies.records import nearest_marked, periods_of, with_pending_doses
 from ..._studies.time_courses import fine_grid
 from .residuals import Diagnostics, Slot
 

@@ -36,14 +36,10 @@ _FEWEST_IN_ROUND = 300
 _MOST_REDRAWS = 1000  # of all draws that lie outside the bounds
 
 
-def _jacobian(coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
-    return coordinates.chain_rule(x, np.eye(len(coordinates.free))[coordinates.free])
-
-
 def _covariance(fit: FitRecord, coordinates: Coordinates, x: np.ndarray) -> np.ndarray:
     """That of the coordinates. It is NaN for a parameter that has no standard error."""
     natural = fit.covariance.loc[coordinates.names, coordinates.names].to_numpy(float)
-    inverse, unknown = np.linalg.pinv(_jacobian(coordinates, x), rtol=0.0), np.isnan(np.diag(natural))
+    inverse, unknown = np.linalg.pinv(coordinates.jacobian(x), rtol=0.0), np.isnan(np.diag(natural))
     return np.where(unknown[:, None] | unknown[None], np.nan, inverse @ np.nan_to_num(natural) @ inverse.T)
 
 
@@ -145,7 +141,7 @@ def _by_importance(
         shown.text = f"{len(done)} evaluations"
         if not _inside(box, x[None])[0]:
             return -np.inf
-        return np.linalg.slogdet(_jacobian(coordinates, x))[1] - objective.branch(workers.alone())(x).value
+        return np.linalg.slogdet(coordinates.jacobian(x))[1] - objective.branch(workers.alone())(x).value
 
     def log_target(xs: np.ndarray) -> np.ndarray:
         return np.nan_to_num(in_threads(at, xs, workers.parallel_jobs), nan=-np.inf, neginf=-np.inf)

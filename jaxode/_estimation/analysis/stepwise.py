@@ -24,7 +24,7 @@ from ..fitting.options import MOST_ITERATIONS, FitOptions
 from ..fitting.record import FitRecord
 from ..fitting.run import Run
 from ..fitting.search import Search, SearchResult
-from ..fitting.setup import fitted_model, fitted_options, objective_of
+from ..fitting.setup import fitted_model, fitted_options, likelihood_method, objective_of
 from ..optimisers import quasi_newton
 from ..optimisers.descent import Box, Point
 
@@ -144,7 +144,7 @@ def stepwise(
     if not (0 <= forward <= 1 and 0 <= backward <= 1):
         raise ValueError(f"`forward` and `backward` are p-values, such as 0.05 and 0.01, not {forward} and {backward}.")
     target, options = fitted_model(fit), fitted_options(fit)
-    method = options.method.replace("saem", "importance") if method is None else choice("method", method, METHODS)
+    method = likelihood_method(options) if method is None else choice("method", method, METHODS)
     options = dataclasses.replace(options, method=method, starts=1, max_iterations=MOST_ITERATIONS, slopes=True)
     terms = _terms(fit, candidates)
     with Progress(progress) as shown:

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ..._core.progress import Progress
-from ..._model.data import Data
+from ..._model.data import Data, subject_of_rows
 from ..._model.discrete import EVENT_IN_INTERVAL
 from ..._model.model import Model
 from ..._model.population import is_marginal
@@ -31,7 +31,6 @@ from ..._studies.records import (
     on_host,
     periods_of,
     rows_before,
-    subject_of_rows,
     taken,
     with_pending_doses,
     with_rows,
@@ -95,10 +94,7 @@ def _without_events(data: Data, rows: np.ndarray, horizon: float, key: Hashable)
     varying = new.features.varying | {CALL, MEASUREMENT} & covariates.keys()
     features = dataclasses.replace(new.features, varying=frozenset(varying))
     new = dataclasses.replace(new, time=time, values=values, covariates=covariates, features=features)
-    rows_back = 0 if new.dosing is None or new.dosing.source is None else new.dosing.source
-    return with_rows(
-        data, with_sources_moved(new, origin, origin - rows_back), subject[origin], is_in_file(data)[origin]
-    )
+    return with_rows(data, with_sources_moved(new, origin), subject[origin], is_in_file(data)[origin])
 
 
 def _lengths_of_follow_up(observed: FollowUp, last: np.ndarray, random: np.random.Generator) -> np.ndarray:

@@ -202,6 +202,10 @@ class Coordinates:
             return result
         return expand(coupled, gradients @ self._derivatives_by(coupled, x).T, result)
 
+    def jacobian(self, x: Vector) -> Matrix:
+        """Of the free elements by the coordinates."""
+        return self.chain_rule(x, np.eye(len(self.free))[self.free])
+
     def target(self, values: np.ndarray | Array) -> Target:
         """The model or population with these values of all elements."""
         parts = [part.astype(leaf.value.dtype) for part, leaf in zip(self._split(values), self.leaves, strict=True)]

@@ -114,7 +114,7 @@ def covariance_of(kind: CovarianceKind, hessian: Matrix | None, point: Point, bo
 def on_natural_scale(covariance: Matrix, coordinates: Coordinates, x: Vector) -> tuple[Matrix, Matrix]:
     """The covariance `J C J'` of the free parameters (the delta method), and their Jacobian `J` by the coordinates."""
     xp = namespace(covariance, x)
-    jacobian = coordinates.chain_rule(x, np.eye(len(coordinates.free))[coordinates.free])
+    jacobian = coordinates.jacobian(x)
     undetermined = xp.any((jacobian != 0) & xp.isnan(xp.diag(covariance))[None], axis=1)
     natural = jacobian @ xp.nan_to_num(covariance) @ jacobian.T
     return xp.where(undetermined[:, None] | undetermined[None], np.nan, natural), jacobian

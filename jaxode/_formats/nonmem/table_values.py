@@ -25,7 +25,7 @@ from ..._evaluation.simulate import drawn_effects, with_own_draws
 from ..._evaluation.subjects import checked, over_subjects
 from ..._flows.entry import run
 from ..._likelihood.earlier_records import after_solve
-from ..._model.data import Data, in_file_order, subject_count
+from ..._model.data import Data, in_file_order, subject_count, subject_of_rows
 from ..._model.distributions import LOG_2PI
 from ..._model.omega import effect_covariance
 from ..._model.population import effect_count
@@ -87,7 +87,7 @@ class _Columns:
         if fit is not None:
             model, data = fit.model, with_subpopulations(fit.model, fit.data, fit.etas)
         self.model, self.data = model, data
-        self.subject = np.repeat(np.arange(subject_count(data)), np.asarray(data._count))[np.asarray(data._file_order)]
+        self.subject = subject_of_rows(data)[np.asarray(data._file_order)]
         self.etas, self.key = np.zeros((subject_count(data), effect_count(model))), None
         self.subproblem, self.simulates = subproblem, fit is None and tasks.simulation is not None
         icall = SIMULATION if self.simulates else ESTIMATION

@@ -10,12 +10,12 @@ import pandas as pd
 from jaxtyping import PRNGKeyArray
 
 from ..._core.arguments import count
-from ..._model.data import Data, assemble, id_in_arm
+from ..._model.data import Data, assemble, id_in_arm, subject_of_rows
 from ..._model.events import Dose
 from ..._model.records import ARM, ENDPOINT
 from ..._population.estimator import key_data
 from ..._studies.covariates import baseline_covariates, named
-from ..._studies.records import is_in_file, is_observation, on_host, subject_of_rows, taken
+from ..._studies.records import is_in_file, is_observation, on_host, taken
 from .cells import Cells
 from .covariates import Covariates, covariates_of
 from .names import RESERVED, plain
@@ -191,7 +191,7 @@ def _factors(per: str, covariates: Covariates) -> np.ndarray:
 def study_data(
     regimens: Any, times: Any, subjects: Any, covariates: Any, per: str | None, key: PRNGKeyArray | int
 ) -> Data:
-    if per is not None and not isinstance(regimens, Mapping):  # the amounts no longer show who shares a regimen
+    if per is not None and not isinstance(regimens, Mapping):  # an arm shows who shares it, where amounts differ
         regimens = {f"per {per}": regimens}
     has_arms = isinstance(regimens, Mapping)
     regimens = {str(arm): each for arm, each in regimens.items()} if has_arms else {"": regimens}
