@@ -7,6 +7,7 @@ CELLS = 100_000_000
 DOSES = 5_000_000  # after ADDL is expanded
 STATES = 100_000
 SBML_BYTES = 200_000_000
+SBML_ELEMENTS = 2_000_000  # with its submodels written out
 XML_DEPTH = 1_000
 NESTING = 150  # of a formula, with the rules and functions that it uses
 FORMULA_PARTS = 2_000_000

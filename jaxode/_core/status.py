@@ -67,7 +67,8 @@ _MESSAGES = {
     ),
     Status.NOT_FINITE: (
         "The state or the right-hand side is NaN or infinite. Check the parameter values, and look in `initial` and "
-        "`rhs` for a division by zero, or a root, power or logarithm of a negative number."
+        "`rhs` for a division by zero, or a root, power or logarithm of a negative number. In an SBML model, events "
+        "may also trigger each other without end or be pending too often, or fast reactions have no equilibrium."
     ),
     Status.BAD_TIME: (
         "A time is NaN, runs backwards, or lies before the start. Sort the times, or give an earlier `t0`."
@@ -114,8 +115,8 @@ _MESSAGES = {
         "time, let the effect move the state away from the root, or smooth the jump; otherwise raise `max_firings`."
     ),
     Status.BAD_DELAY: (
-        "A delay is not positive, or it reaches further back than the 4,095 steps that are kept. Check `delays`, or "
-        "loosen `rtol` and `atol`."
+        "A delay is not positive (SBML allows zero), or it reaches further back than the 4,095 steps that are kept. "
+        "Check `delays`, or loosen `rtol` and `atol`."
     ),
     Status.TIED_SWITCHES: (
         "Two switches fall at one time, so `rhs` cannot tell which has passed, and there is no derivative by either "

@@ -35,6 +35,7 @@ class StepControlState(NamedTuple):
     probe: Vector
     accepted: Array
     rejected: Array
+    excused: Array  # the steps that do not count towards `max_steps`, since `max_firings` limits them
     status: Array
     solver_index: Array  # which of the solvers is in use
     stiffness_count: Array  # see `stiffness.py`
@@ -43,6 +44,11 @@ class StepControlState(NamedTuple):
     clock: TimeScales | None  # None if `resolution.py` has nothing to resolve
     approach: Array | None  # the time of the root that is expected next; see `before_root`
     strict_until: Array | None  # the time up to which the relative tolerance is near rounding; see `after_root`
+
+    @property
+    def steps(self) -> Array:
+        """Those that count towards `max_steps`."""
+        return self.accepted + self.rejected - self.excused
 
     @classmethod
     def start(
@@ -58,6 +64,7 @@ class StepControlState(NamedTuple):
             probe=probe,
             accepted=zero,
             rejected=zero,
+            excused=zero,
             status=code(Status.SUCCESS),
             solver_index=zero,
             stiffness_count=zero,

@@ -15,11 +15,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from .._core.autodiff import contract
-from .._core.trees import buffer, read, stop_gradient, write, zeros_like
+from .._core.trees import add, buffer, read, stop_gradient, write, zeros_like
 from .._solvers.rosenbrock import Rodas5P
 
 STEPS, BREAKS = 4096, 4096
 SMOOTH = 4  # the order from which a break is left to step control
+NEIGHBOURS = 3  # the steps on either side that may stand in for a short one
+WINDOW = 12  # the past steps whose cotangents one pullback gives, for each delay
+NEGLIGIBLE = 1e-7  # of the solve's span of time
 
 # Each step is kept as the polynomial of degree 5 through its interpolant at the Chebyshev-Lobatto points of [0, 1].
 # `_FIT` gives the coefficients of x to x^5 from the changes since the first point.
@@ -27,13 +30,34 @@ _NODES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
 _FIT = np.linalg.inv(np.vander(_NODES[1:], 6, increasing=True)[:, 1:])
 
 
-class Steps(NamedTuple):
-    """A ring of steps, each a polynomial in the fraction of its length."""
+class Polynomial(NamedTuple):
+    """The state over one step, by its coefficients in the fraction of the step's length."""
 
-    start: Float[Array, " steps"]
-    length: Float[Array, " steps"]
-    state: Float[Array, "steps 6 n"]
+    start: Array
+    length: Array
+    state: Float[Array, "6 n"]
+
+    @classmethod
+    def zero(cls, y: Array) -> "Polynomial":
+        return cls(jnp.zeros(()), jnp.zeros(()), jnp.zeros((len(_NODES), len(y))))
+
+    def at(self, t: Array) -> Array:
+        x = (t - self.start) / jnp.where(self.length == 0, 1.0, self.length)
+        x = x - stop_gradient(x - jnp.clip(x, -1.0, 2.0))  # extrapolate by one step at most
+        value = self.state[-1]
+        for coefficient in self.state[-2::-1]:
+            value = value * x + coefficient
+        return value
+
+
+class Steps(NamedTuple):
+    """A ring of steps. The last three fields serve reverse mode."""
+
+    polynomial: Polynomial
     probe: Float[Array, "steps 6 n"]
+    fractions: Float[Array, "steps 2"]  # of its interval, at which it begins and ends
+    solver_index: Int[Array, " steps"]
+    earliest: Float[Array, " steps"]  # the earliest time that its start reads
 
 
 class Breakpoints(NamedTuple):
@@ -47,6 +71,30 @@ class Breakpoints(NamedTuple):
 class Segments(NamedTuple):
     breaks: Array  # how many there have been
     segment: Int[Array, " delays"]  # how many of them each delayed time has passed
+    delays: Float[Array, " delays"]  # at the latest end of an interval
+
+
+class Perturbation(NamedTuple):
+    """Zeros that are added to what is read from the rings, and whose cotangents are those of the past.
+
+    For each delay, `steps` has a row for all steps before `first`, for each of the next `WINDOW`, and for all later.
+    """
+
+    steps: Polynomial
+    breaks: Float[Array, "2 delays"]  # of the times at which each segment begins and ends
+    first: Int[Array, " delays"]
+
+
+def _last_not_after(t: Array, times: Array, first: Array, end: Array) -> Array:
+    """The last number from `first` and below `end` whose entry in the ring `times` is not after `t`; else `first`."""
+    t, times = stop_gradient((t, times))
+
+    def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) // 2
+        later = read(times, middle % len(times)) <= t
+        return jnp.where(later, middle, ends[0]), jnp.where(later, ends[1], middle)
+
+    return lax.fori_loop(0, len(times).bit_length(), bisect, (first, jnp.maximum(end, first)))[0]
 
 
 class DelayHistory(NamedTuple):
@@ -54,57 +102,87 @@ class DelayHistory(NamedTuple):
     breaks: Breakpoints
     segments: Segments
     taken: Array  # how many steps there have been
+    negligible: Array  # a delay up to this reads no step, in a model whose delays may vanish
+    last_step: Array | None = None  # in reverse mode, how many steps the rings are filled with, or are to be
+    perturbation: Perturbation | None = None
 
     @classmethod
-    def empty(cls, t0: Array, y: Array, delays: int) -> "DelayHistory":
+    def empty(cls, t0: Array, y: Array, delays: Array, span: Array) -> "DelayHistory":
         """The start `t0` is the first breakpoint, and every delay reads from the model's `history` before it."""
         zero = jnp.zeros((), jnp.int32)
-        polynomial = jnp.zeros((len(_NODES), len(y)))
-        steps = buffer(Steps(t0, t0, polynomial, polynomial), STEPS)
+        polynomial = Polynomial.zero(y).state
+        steps = buffer(Steps(Polynomial(t0, t0, polynomial), polynomial, jnp.zeros(2), zero, jnp.zeros(())), STEPS)
         start = Breakpoints(t0, zero, zero)
         breaks = write(buffer(start, BREAKS), 0, start)
-        return cls(steps, breaks, Segments(zero + 1, jnp.zeros(delays, jnp.int32)), zero)
+        segments = Segments(zero + 1, jnp.zeros(len(delays), jnp.int32), stop_gradient(delays))
+        return cls(steps, breaks, segments, zero, NEGLIGIBLE * span)
 
-    def break_time(self, number: Array) -> Array:
-        return read(self.breaks.time, number % BREAKS)
+    @property
+    def oldest(self) -> Array:
+        """The number of the first step that the ring still holds."""
+        return (self.taken if self.perturbation is None or self.last_step is None else self.last_step) - STEPS + 1
+
+    def segment_ends(self) -> Float[Array, "2 delays"]:
+        """The times of the breakpoints before and after each delayed time."""
+        numbers = jnp.stack([self.segments.segment - 1, self.segments.segment]) % BREAKS
+        times = jax.vmap(jax.vmap(lambda number: read(self.breaks.time, number)))(numbers)
+        return times if self.perturbation is None else times + self.perturbation.breaks
+
+    def _steps_of(self, delay: int) -> tuple[Array, Array]:
+        """The first step of the delay's segment, and the first after it."""
+        segment = self.segments.segment[delay]
+        first = jnp.maximum(read(self.breaks.step, (segment - 1) % BREAKS), self.oldest)
+        return first, jnp.where(segment < self.segments.breaks, read(self.breaks.step, segment % BREAKS), self.taken)
+
+    def step_at(self, delay: int, t: Array) -> Array:
+        """The number of the step of the delay's segment that holds `t`."""
+        return _last_not_after(t, self.steps.polynomial.start, *self._steps_of(delay))
 
     def state_at(self, delay: int, t: Array) -> Array:
         """From the steps of the delay's segment, which must not be the history."""
-        segment = self.segments.segment[delay]
-        first = jnp.maximum(read(self.breaks.step, (segment - 1) % BREAKS), self.taken - STEPS + 1)
-        end = jnp.where(segment < self.segments.breaks, read(self.breaks.step, segment % BREAKS), self.taken)
-
-        def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = (ends[0] + ends[1]) // 2
-            later = read(stop_gradient(self.steps.start), middle % STEPS) <= stop_gradient(t)
-            return jnp.where(later, middle, ends[0]), jnp.where(later, ends[1], middle)
-
-        holder = lax.fori_loop(0, STEPS.bit_length(), bisect, (first, jnp.maximum(end, first)))[0]
+        (first, end), holder = self._steps_of(delay), self.step_at(delay, t)
         # A step that a stop has cut very short has no usable second derivative. A long neighbour reaches over it.
-        near = jnp.clip(holder + jnp.arange(-3, 4, dtype=holder.dtype), first, jnp.maximum(end - 1, first))
-        starts, lengths = jax.vmap(lambda number: read(stop_gradient(self.steps[:2]), number % STEPS))(near)
+        offsets = jnp.arange(-NEIGHBOURS, NEIGHBOURS + 1, dtype=holder.dtype)
+        near = jnp.clip(holder + offsets, first, jnp.maximum(end - 1, first))
+        starts, lengths = jax.vmap(lambda number: read(stop_gradient(self.steps.polynomial[:2]), number % STEPS))(near)
         reaches = jnp.abs(stop_gradient(t) - starts - lengths / 2) <= 0.51 * lengths
         best = jnp.where(jnp.any(reaches), read(near, jnp.argmax(jnp.where(reaches, lengths, -1.0))), holder)
-        step = read(self.steps, best % STEPS)
-        x = (t - step.start) / jnp.where(step.length == 0, 1.0, step.length)
-        x = x - stop_gradient(x - jnp.clip(x, -1.0, 2.0))  # extrapolate by one step at most
-        value = step.state[-1]
-        for coefficient in step.state[-2::-1]:
-            value = value * x + coefficient
-        return value
+        polynomial = read(self.steps.polynomial, best % STEPS)
+        if self.perturbation is not None:
+            row = jnp.clip(best - self.perturbation.first[delay] + 1, 0, WINDOW + 1)
+            polynomial = add(polynomial, read(read(self.perturbation.steps, delay), row))
+        return polynomial.at(t)
 
     def has_lost(self, times: Array) -> Array:
         """Whether a ring has dropped what one of these delayed times needs."""
-        oldest = read(self.steps.start, (self.taken + 1) % STEPS)
+        oldest = read(self.steps.polynomial.start, (self.taken + 1) % STEPS)
         lost_step = (self.taken >= STEPS) & jnp.any(times < oldest)
         lost_break = self.segments.breaks - jnp.min(self.segments.segment) >= BREAKS - 2
         return lost_step | lost_break
 
+    def with_segments(self, **changes: Array) -> "DelayHistory":
+        return self._replace(segments=self.segments._replace(**changes))
 
-def step_polynomial(
+    def following(self, t: Array, delays: Array) -> "DelayHistory":
+        """A delay that an event or a covariate has changed at `t` may have jumped into another segment."""
+        t, delays = stop_gradient((t, delays))
+        count, segment, before = self.segments
+        first = jnp.maximum(count - BREAKS + 1, 0)
+        # A time that misses a breakpoint by rounding alone has reached it.
+        then = t - delays + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t)
+        passed = jax.vmap(lambda then: _last_not_after(then, self.breaks.time, first, count))(then) + 1
+        passed = jnp.where(then < read(self.breaks.time, first % BREAKS), 0, passed)
+        jumped = jnp.abs(delays - before) > 1e-6 * jnp.abs(before) + self.negligible
+        return self.with_segments(segment=jnp.where(jumped, passed, segment), delays=delays)
+
+
+def step_coefficients(
     start: Array, length: Array, interpolant: diffrax.AbstractLocalInterpolation, y: PyTree, slope: Array
-) -> Steps:
-    """One step. A step too short to fit a polynomial to is a straight line, with its `slope` in units of time."""
+) -> tuple[Polynomial, list[Array]]:
+    """One step's polynomial of the state, which is the first leaf of `y`, and the coefficients of any other leaves.
+
+    A step too short to fit a polynomial to is a straight line, with its `slope` in units of time.
+    """
     # The change of a slow state over a very short step would be lost in the rounding of the state itself.
     by_increments = isinstance(interpolant, (Rodas5P.interpolation_cls, diffrax.Tsit5.interpolation_cls))  # pyright: ignore
     origin, shortest = y, 1e-7
@@ -116,19 +194,25 @@ def step_polynomial(
     samples = jax.vmap(lambda x: interpolant.evaluate(x))(jnp.asarray(_NODES[1:]))
     changes = jax.tree.map(lambda rows, first: rows - first[None], samples, origin)
 
-    def polynomial(first: Array, changes: Array) -> Array:
+    def fitted(first: Array, changes: Array) -> Array:
         return jnp.concatenate([first[None], jax.vmap(contract, (0, None))(jnp.asarray(_FIT), changes)])
 
-    line = jnp.pad(jnp.stack([y.state, slope]), ((0, len(_NODES) - 2), (0, 0)))
-    state = jnp.where(too_short, line, polynomial(y.state, changes.state))
-    return Steps(start, jnp.where(too_short, 0.0, length), state, stop_gradient(polynomial(y.probe, changes.probe)))
+    state, *others = jax.tree.leaves(jax.tree.map(fitted, y, changes))
+    line = jnp.pad(jnp.stack([state[0], slope]), ((0, len(_NODES) - 2), (0, 0)))
+    return Polynomial(start, jnp.where(too_short, 0.0, length), jnp.where(too_short, line, state)), others
 
 
-def with_break(delay_history: DelayHistory, t: Array, order: Array, up: Array, down: Array) -> DelayHistory:
-    """After an interval with a jump of this `order` at its end. `up` and `down` mark delays that passed a break."""
-    count, segment = delay_history.segments
+def with_break(
+    delay_history: DelayHistory, t: Array, order: Array, up: Array, down: Array, propagates: bool
+) -> DelayHistory:
+    """After an interval with a jump of this `order` at its end. `up` and `down` mark delays that passed a break.
+
+    That makes a new one only if it `propagates`: if the right-hand side reads the past.
+    """
+    count, segment, _ = delay_history.segments
     passed = jax.vmap(lambda number: read(delay_history.breaks.order, number % BREAKS))(segment - down)
-    order = jnp.minimum(order, jnp.min(jnp.where(up | down, passed + 1, SMOOTH)))
+    order = jnp.minimum(order, jnp.min(jnp.where((up | down) & propagates, passed + 1, SMOOTH)))
     breaks = write(delay_history.breaks, count % BREAKS, Breakpoints(t, order, delay_history.taken))
-    segments = Segments(count + (order < SMOOTH), segment + up - down)
-    return delay_history._replace(breaks=breaks, segments=segments)
+    return delay_history._replace(breaks=breaks).with_segments(
+        breaks=count + (order < SMOOTH), segment=segment + up - down
+    )

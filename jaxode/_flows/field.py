@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from .._core.smoothness import Argument
 from .._core.trees import float_positions, select_leaves, stop_gradient, stop_gradient_unless
 from .._model.layout import Layout
-from .._model.model import Guarded, Model
+from .._model.model import Guarded, Model, Past, past_of
 from .._solvers.exponential import Transitions
 from .._solvers.sparse import Sparsity
 from .delay_history import DelayHistory
@@ -35,7 +35,7 @@ def _jacobian(model: Guarded, t: Array, y: Vector, sparsity: Sparsity) -> Array:
 
 
 def delays_of(model: Any, layout: Layout, t: Array, y: Vector) -> Array:
-    return jnp.ravel(jnp.asarray(model.delays(t, layout.unflatten(y)), float))
+    return jnp.ravel(jnp.asarray((past_of(model) or model).delays(t, layout.unflatten(y)), float))
 
 
 class Field(eqx.Module):
@@ -54,19 +54,30 @@ class Field(eqx.Module):
     def mass(self) -> Mass | None:
         return mass_of(self.model, self.layout.size)
 
-    def _delayed_states(self, t: Array, y: Vector) -> list[Vector] | None:
-        if self.delay_history is None:
-            return None
+    def delayed_states(self, t: Array, y: Vector) -> list[Vector]:
+        """The state at `t - delay`, for each delay."""
+        assert self.delay_history is not None
         delayed_states = []
         for number, delay in enumerate(delays_of(self.model, self.layout, t, y)):
             early = self.delay_history.segments.segment[number] == 0
             model, then = stop_gradient_unless(early, (self.model, t - delay))
-            history = self.layout.flatten(model.history(then), "history")  # pyright: ignore[reportAttributeAccessIssue]
+            source: Any = past_of(model) or model
+            history = self.layout.flatten(source.history(then), "history")
             delayed_states.append(jnp.where(early, history, self.delay_history.state_at(number, t - delay)))
         return delayed_states
 
+    def with_past(self, t: Array, y: Vector) -> Vector:
+        """`y` with the past values in their places, for a model that keeps them in its state."""
+        if self.delay_history is None or past_of(self.model) is None:
+            return y
+        return _with_past(self, jnp.asarray(t, float), y)
+
     def point(self, t: Array, y: Vector) -> Point:
-        return Point(self.model, self.layout, self.structure, jnp.asarray(t, float), y, self._delayed_states(t, y))
+        delayed_states = None
+        if self.delay_history is not None and past_of(self.model) is None:
+            delayed_states = self.delayed_states(t, y)
+        time = jnp.asarray(t, float)
+        return Point(self.model, self.layout, self.structure, time, self.with_past(t, y), delayed_states)
 
     def rhs(self, t: Array, y: Vector, *, flat: bool = False) -> Vector:
         change = rhs_at(self.point(t, y), self.modes, flat)
@@ -84,6 +95,23 @@ class Field(eqx.Module):
         if mass is None:
             return self.rhs(t, y, flat=flat)
         return velocity(mass, lambda t, y: self.rhs(t, y, flat=flat), t, y)
+
+
+@eqx.filter_jit
+def _with_past(field: Field, t: Array, y: Vector) -> Vector:
+    """A negligible delay `d` would read the step that is being taken. Its state is `y - d y'`, to an error of `d^2`."""
+    past: Past | None = past_of(field.model)
+    assert past is not None and field.delay_history is not None
+    for _ in range(past.depth):
+        delays = past.delays(t, y)
+        negligible = delays <= field.delay_history.negligible
+        states = jnp.stack(field.delayed_states(t, y))
+        present = past.inserted(y, jnp.where(negligible[:, None], y[None], states))
+        undelayed = dataclasses.replace(field, delay_history=None)
+        undelayed, now, present = stop_gradient_unless(jnp.any(negligible), (undelayed, t, present))
+        slope = jnp.nan_to_num(undelayed.velocity(now, present))
+        y = past.inserted(y, jnp.where(negligible[:, None], y[None] - delays[:, None] * slope[None], states))
+    return y
 
 
 class Interval(eqx.Module):
@@ -174,10 +202,10 @@ def probe_change(function: Callable[[Interval, Vector], Vector], interval: Inter
 
     def delayed(model: Model, pair: tuple[Vector, Array]) -> Vector:
         state, past_states = pair
-        history = delay_history._replace(steps=steps._replace(state=past_states))
+        history = delay_history._replace(steps=steps._replace(polynomial=steps.polynomial._replace(state=past_states)))
         return function(interval.with_field(model=model, delay_history=history), state)
 
-    return along_probe(delayed, interval.field.model, (y.state, steps.state), (y.probe, steps.probe))
+    return along_probe(delayed, interval.field.model, (y.state, steps.polynomial.state), (y.probe, steps.probe))
 
 
 def fastest_rate(rhs: Callable[[Vector], Vector], y: Vector, scale: Vector) -> Array:

@@ -145,7 +145,7 @@ def _after_effect(trigger: Trigger, layout: Layout, t: Array, y: Vector) -> Vect
 def effects(field: Field, t: Array, y: Vector, fired: Array) -> Vector:
     """Apply the effects of the triggers that fired, in the order given."""
     if isinstance(field.model, Guarded):
-        return field.model.after_roots(t, y, fired)
+        return field.model.after_roots(t, y, fired[: field.model.guard_count])
     for number in range(len(triggers_of(field.model))):
         model, now, vector = stop_gradient_unless(fired[number], (field.model, t, y))
         effect = functools.partial(_after_effect, triggers_of(model)[number], field.layout, now, vector)

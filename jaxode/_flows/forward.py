@@ -148,7 +148,8 @@ def _integrate_by(
     covered = goal * stop_gradient(interval.length)
     dt = jnp.where(accepted > 1, 1.2 * covered / jnp.maximum(accepted, 1), jnp.maximum(control.dt, 1.2 * covered))
     accepted, rejected = control.accepted + accepted, control.rejected + rejected
-    status = flag(flag(control.status, True, status), accepted + rejected > options.max_steps, Status.MAX_STEPS)
+    spent = accepted + rejected - control.excused > options.max_steps
+    status = flag(flag(control.status, True, status), spent, Status.MAX_STEPS)
     s, end = select(status == 0, (start.s + goal, end), (jnp.zeros(()), first))
     control = control._replace(dt=dt, probe=stop_gradient(end.probe), sizes=stop_gradient(solution.controller_state[0]))
     return Progress(s, end.state, control._replace(accepted=accepted, rejected=rejected, status=status))

@@ -75,16 +75,18 @@ def directions_of(field: Field) -> np.ndarray:
 def conditions(field: Field, t: Array, y: Vector) -> Array:
     """The value of each, in the order of the module's docstring."""
     if isinstance(field.model, Guarded):
-        return field.model.guards(t, y)
-    modes = None if field.modes is None else Modes(field.modes)
-    triggers, switches, _ = conditions_at(field.point(t, y), modes)
+        y = field.with_past(t, y)
+        own, switches = field.model.guards(t, y), jnp.zeros(0)
+    else:
+        modes = None if field.modes is None else Modes(field.modes)
+        own, switches, _ = conditions_at(field.point(t, y), modes)
     breaks = []
     if field.delay_history is not None:
-        count, segment = field.delay_history.segments
+        count, segment, _ = field.delay_history.segments
         then = t - delays_of(field.model, field.layout, t, y)
-        breaks.append(jnp.where(segment < count, then - jax.vmap(field.delay_history.break_time)(segment), -1.0))
-        breaks.append(jnp.where(segment > 0, then - jax.vmap(field.delay_history.break_time)(segment - 1), 1.0))
-    return jnp.concatenate([triggers, *breaks, switches])
+        begins, ends = field.delay_history.segment_ends()
+        breaks = [jnp.where(segment < count, then - ends, -1.0), jnp.where(segment > 0, then - begins, 1.0)]
+    return jnp.concatenate([own, *breaks, switches])
 
 
 def _resolved(values: Array, uncertainty: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from .._core.loops import repeat
 from .._core.status import Status, flag
 from .._core.trees import buffer, select, stop_gradient, write
+from .._model.model import past_of
 from .._solvers.runge_kutta import RungeKutta
 from .control import (
     StepControlState,
@@ -20,7 +21,7 @@ from .control import (
     is_negligible_step,
     next_fraction,
 )
-from .delay_history import STEPS, Steps, step_polynomial
+from .delay_history import STEPS, Steps, step_coefficients
 from .field import Interval, Probed, Vector, delays_of
 from .options import Options
 from .resolution import longest_step
@@ -71,15 +72,24 @@ class _Attempt(NamedTuple):
     controller_state: PyTree  # of a diffrax controller
 
 
-def _within_delays(interval: Interval, progress: Progress) -> StepControlState:
-    """A step may read only what is already known, so it cannot exceed any delay."""
-    field, t, y = stop_gradient((interval.field, interval.time(progress.s), progress.y))
-    delays = delays_of(field.model, field.layout, t, y)
-    control = progress.control
-    assert field.delay_history is not None
-    status = flag(control.status, ~jnp.all(delays > 0) | field.delay_history.has_lost(t - delays), Status.BAD_DELAY)
+def _within_delays(interval: Interval, progress: Progress) -> tuple[StepControlState, Array]:
+    """A step may read only what is already known, so it cannot exceed any delay. Also gives the earliest time read."""
+    interval, y = stop_gradient((interval, progress.y))
+    field, t, control = interval.field, interval.time(progress.s), progress.control
+    history = field.delay_history
+    assert history is not None
+    y = field.with_past(t, y)
+    delays = longest = delays_of(field.model, field.layout, t, y)
+    allowed = delays > 0
+    if past_of(field.model) is not None:
+        # A negligible delay reads no step, and sets no limit for as long as it stays so.
+        allowed = delays >= -history.negligible
+        ahead = delays_of(field.model, field.layout, t + control.dt, y + control.dt * interval.slope(progress.s, y))
+        stays = (delays <= history.negligible) & (ahead <= history.negligible)
+        longest = jnp.where(stays, jnp.inf, jnp.maximum(delays, history.negligible))
+    status = flag(control.status, ~jnp.all(allowed) | history.has_lost(t - delays), Status.BAD_DELAY)
     # 0.95 leaves room for `next_fraction` to stretch the step by 1.05.
-    return control._replace(dt=jnp.minimum(control.dt, 0.95 * jnp.min(delays)), status=status)
+    return control._replace(dt=jnp.minimum(control.dt, 0.95 * jnp.min(longest)), status=status), jnp.min(t - delays)
 
 
 def _step_end(interval: Interval, state: _Attempt, dt: Array, options: Options) -> Array:
@@ -105,10 +115,11 @@ def _attempt(
     s, y, control = state.progress
     goal = state.goal
     crossings, steady_test = state.stop_conditions
+    earliest = jnp.zeros(())
     if interval.field.delay_history is not None:
         history = interval.field.delay_history._replace(steps=step_log, taken=control.accepted)
         interval = interval.with_field(delay_history=history)
-        control = _within_delays(interval, state.progress)
+        control, earliest = _within_delays(interval, state.progress)
 
     solver = options.solvers[solver_index]
     length = stop_gradient(interval.length)
@@ -123,7 +134,9 @@ def _attempt(
     if isinstance(step_log, Tape):
         step_log = write(step_log, control.accepted % step_log.length, Tape(s, s1, control.solver_index, y))
     elif step_log is not None:
-        kept = step_polynomial(interval.time(s), term.contr(s, s1), step.interpolant, before, interval.slope(s, y))
+        ends = interval.time(s), term.contr(s, s1)
+        polynomial, (probe,) = step_coefficients(*ends, step.interpolant, before, interval.slope(s, y))
+        kept = Steps(polynomial, stop_gradient(probe), jnp.stack([s, s1]), control.solver_index, earliest)
         step_log = write(step_log, control.accepted % STEPS, kept)
 
     allowed = tolerance(options, control.sizes, y, step.y.state)
@@ -188,7 +201,11 @@ def integrate(
     """Step from `start` to the fraction `goal`, or until a stop condition holds or `room` more steps are accepted."""
 
     def within_budget(control: StepControlState) -> Array:
-        return control.accepted + control.rejected < options.max_steps
+        return control.steps < options.max_steps
+
+    history = interval.field.delay_history
+    if history is not None and history.last_step is not None:
+        room = history.last_step - start.control.accepted
 
     def unfinished(solver_index: int, state: _Attempt) -> Array:
         s, _, control = state.progress

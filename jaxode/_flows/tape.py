@@ -121,8 +121,6 @@ def reverse_over_tape(
 
 
 class DiscreteAdjoint(Tangent):
-    serves_delays = False
-
     def builds_jacobian(self, parameters: int) -> bool:
         return False
 

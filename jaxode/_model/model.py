@@ -2,10 +2,11 @@
 
 import abc
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from .._core.smoothness import Argument
@@ -109,6 +110,41 @@ class Guarded(Model):
     def after_events(self, t: Array, y: Array, earlier: Array, fresh: Array, arrived: Array) -> Array:
         """The state to go on from: at the start (`fresh`), and after each interval, which may have `arrived`."""
 
+    @property
+    def past(self) -> "Past | None":
+        """How it reads earlier states, if it does."""
+        return None
+
+
+class Past(Protocol):
+    """What a `Guarded` model knows of its delays. Past values have places in its state, which `inserted` fills.
+
+    So its rates, guards, events and outputs are all functions of the time and the state alone. A delay may be zero.
+    """
+
+    @property
+    def depth(self) -> int:
+        """How deeply delays depend on past values. The places are right once they are filled so many times."""
+        ...
+
+    @property
+    def in_rates(self) -> bool:
+        """Whether `rhs` reads any past value."""
+        ...
+
+    @property
+    def places(self) -> np.ndarray:
+        """Which elements of the state hold past values."""
+        ...
+
+    def history(self, t: Array) -> Array: ...
+
+    def delays(self, t: Array, y: Array) -> Array: ...
+
+    def inserted(self, y: Array, states: Array) -> Array:
+        """`y` with the values from `states`, which has a row for each delay."""
+        ...
+
 
 def guard_count(model: Model) -> int:
     return model.guard_count if isinstance(model, Guarded) else 0
@@ -132,6 +168,14 @@ class DelayModel(Model):
     def initial(self) -> Any:
         """The state at the start. Unless a subclass says otherwise, it is the history's value there."""
         return self.history(jnp.zeros(()))
+
+
+def past_of(model: Model) -> Past | None:
+    return model.past if isinstance(model, Guarded) else None
+
+
+def has_delays(model: Model) -> bool:
+    return isinstance(model, DelayModel) or past_of(model) is not None
 
 
 def start_of(model: Model, t0: Array) -> PyTree:

@@ -12,7 +12,7 @@ from .._core.loops import repeat
 from .._core.status import Report, Status, code, flag, nan_where
 from .._core.trees import buffer, depending_on, read, select, select_leaves, stop_gradient, write
 from .._flows.control import StepControlState, after_root
-from .._flows.delay_history import SMOOTH, Breakpoints, DelayHistory, Segments, Steps, with_break
+from .._flows.delay_history import NEGLIGIBLE, SMOOTH, Breakpoints, DelayHistory, Segments, Steps, with_break
 from .._flows.field import Field, Interval, Probed, Vector, delays_of
 from .._flows.firing import Root
 from .._flows.methods import flow_of
@@ -23,9 +23,9 @@ from .._flows.steady_state import SteadyStateTest
 from .._flows.stepping import Progress, StopConditions, Tape
 from .._flows.tolerance import Sizes
 from .._lockstep.call import in_lockstep
-from .._model.model import DelayModel
+from .._model.model import has_delays, past_of
 from . import root_tracking
-from .ivp import IVP, Position, Stop, consistent, state_after_interval
+from .ivp import IVP, Position, Stop, consistent, following_delays, state_after_interval
 from .linearity import with_linear_solution
 from .retry import Retry, retry
 from .root_tracking import RootTracker
@@ -33,6 +33,10 @@ from .step_control import control_after_jump, initial_control, with_displaced_pr
 from .time_varying_model import dynamic_positions
 
 States = Float[Array, "rows n"]
+
+# A log that might need more rows than the first is a ring of the second length, and is written again as needed.
+_LONGEST_LOG, _RING = 25_000, 4096
+_STEPS_PER_FIRING = 20  # that do not count towards `max_steps`
 
 
 class Outcome(NamedTuple):
@@ -55,6 +59,7 @@ class LogEntry(NamedTuple):
     solved: IntervalSolution
     modes: Array | None
     root: Root | None
+    segments: Segments | None  # with the delays as they are at the interval's end
 
 
 class ForwardLog(NamedTuple):
@@ -63,6 +68,14 @@ class ForwardLog(NamedTuple):
     log: LogEntry
     iterations: Array
     tape: Tape | None
+    end: Progress
+    delay_history: DelayHistory | None
+
+
+class Repeatable(NamedTuple):
+    """What it leaves in place of that, if one log may not hold the solve: the means to `replay` it."""
+
+    begun: Retry
     end: Progress
 
 
@@ -84,6 +97,13 @@ class _Buffers(NamedTuple):
     log: LogEntry | None
     steps: Tape | Steps | None
     breaks: Breakpoints | None
+
+
+class _Limits(NamedTuple):
+    """Where a replay stops."""
+
+    iterations: Array
+    steps: Array
 
 
 class _Integrated(NamedTuple):
@@ -131,18 +151,20 @@ def _goal(
     return jnp.where(active, goal, 0.0)
 
 
-def _delay_history(state: _LoopState, buffers: _Buffers) -> DelayHistory | None:
+def _delay_history(ivp: IVP, state: _LoopState, buffers: _Buffers, limits: _Limits | None) -> DelayHistory | None:
     if state.segments is None or buffers.breaks is None:
         return None
     assert isinstance(buffers.steps, Steps)
-    return DelayHistory(buffers.steps, buffers.breaks, state.segments, state.control.accepted)
+    last_step = None if limits is None else limits.steps
+    taken, negligible = state.control.accepted, NEGLIGIBLE * ivp.span
+    return DelayHistory(buffers.steps, buffers.breaks, state.segments, taken, negligible, last_step)
 
 
 def _integrate_interval(
-    ivp: IVP, options: Options, state: _LoopState, buffers: _Buffers, stop: Stop, is_record: Array, active: Array
+    ivp: IVP, options: Options, state: _LoopState, interval: Interval, step_log: Any, is_record: Array, active: Array
 ) -> _Integrated:
-    """Integrate towards `stop`, with each switch held in its mode, and find the first root on the way."""
-    interval = ivp.interval(stop, state.position, _delay_history(state, buffers))
+    """Integrate towards the stop, with each switch held in its mode, and find the first root on the way."""
+    interval = following_delays(interval, interval.model_time(interval.t0), state.position.y)
     tracker = state.tracker
     if tracker is not None:
         tracker = root_tracking.with_modes(tracker, interval, state.position.y)
@@ -154,11 +176,14 @@ def _integrate_interval(
 
     stop_conditions = StopConditions(crossings, steady_test)
     goal = _goal(ivp, state, interval, stop_conditions, is_record, active)
-    record: Any = buffers.steps
-    end, stop_conditions, steps = flow_of(options).integrate(interval, start, goal, options, record, stop_conditions)
+    end, stop_conditions, steps = flow_of(options).integrate(interval, start, goal, options, step_log, stop_conditions)
     history = interval.field.delay_history
     if history is not None:
-        interval = interval.with_field(delay_history=history._replace(steps=steps, taken=end.control.accepted))
+        history = history._replace(steps=steps, taken=end.control.accepted)
+        field, now, y = stop_gradient((interval.with_field(delay_history=history).field, interval.time(end.s), end.y))
+        now = stop_gradient(interval.model_time(now))
+        delays = delays_of(field.model, field.layout, now, field.with_past(now, y))
+        interval = interval.with_field(delay_history=history.with_segments(delays=delays))
     if tracker is None:
         return _Integrated(interval, start, end, stop_conditions, steps, None, None, jnp.asarray(False))
 
@@ -189,7 +214,7 @@ def _control_after(integrated: _Integrated, y: Vector) -> StepControlState:
 
 
 def _with_breakpoint(
-    ivp: IVP, history: DelayHistory, stop: Stop, t: Array, fired: Array, kinds: np.ndarray
+    ivp: IVP, history: DelayHistory, stop: Stop, before: Vector, after: Position, fired: Array, kinds: np.ndarray
 ) -> DelayHistory:
     """A jump of the state is a breakpoint of order 0, and a jump of `rhs` one of order 1."""
     kinked = bool(ivp.subject_model.varying) or stop.window is not None
@@ -198,38 +223,45 @@ def _with_breakpoint(
     order = jnp.where(state_jumps, 0, without_jump)
     order = jnp.where(jnp.any(fired), SMOOTH, order)
     order = jnp.where(jnp.any(fired & (kinds == TRIGGER)), 0, jnp.where(jnp.any(fired & (kinds == SWITCH)), 1, order))
-    return with_break(history, t, order, fired[kinds == NEXT_BREAK], fired[kinds == LAST_BREAK])
+    past = past_of(stop.model)
+    if past is not None:  # the modes of its comparisons are states
+        order = jnp.where(jnp.any((after.y != before) & ~past.places), 0, order)
+    up, down = fired[kinds == NEXT_BREAK], fired[kinds == LAST_BREAK]
+    return with_break(history, after.t, order, up, down, past is None or past.in_rates)
 
 
 def _iterate(
-    ivp: IVP, options: Options, state: _LoopState, buffers: _Buffers, active: Array
+    ivp: IVP, options: Options, limits: _Limits | None, state: _LoopState, buffers: _Buffers, active: Array
 ) -> tuple[_LoopState, _Buffers]:
     """One interval, and the jump at its end. After a root, the same stop is still ahead."""
     index = ivp.index(state.stops_done)
     stop = ivp.stop(index, state.record)
     is_record = index < ivp.rows
     log = buffers.log
-    integrated = _integrate_interval(ivp, options, state, buffers, stop, is_record, active)
+    interval = ivp.interval(stop, state.position, _delay_history(ivp, state, buffers, limits))
+    integrated = _integrate_interval(ivp, options, state, interval, buffers.steps, is_record, active)
     interval, start, end, _, steps, root, tracker, at_root = integrated
+    history = interval.field.delay_history
     if log is not None:
         replay = _replay_control(start.control, end.control)
         solved = IntervalSolution(start.y, end.y, end.s, replay, end.control.accepted)
-        entry = LogEntry(index, state.record, state.position, solved, interval.field.modes, root)
-        log = write(log, state.iteration, entry)
+        entry = LogEntry(
+            index, state.record, state.position, solved, interval.field.modes, root, history and history.segments
+        )
+        log = write(log, state.iteration if limits is None else state.iteration % len(log.stop), entry)
 
     position = state_after_interval(ivp, stop, state.position, interval, end.y, end.s, root, options)
     control = _control_after(integrated, position.y)
     if not options.linear:
         control = control_after_jump(ivp, control, stop, interval, state.record, is_record, root, end.y, position)
-    history = interval.field.delay_history
     if tracker is not None and root is not None:
         control = select(at_root, after_root(control, interval, position.t, root.step, options), control)
         status = root_tracking.flag_failures(control.status, tracker, options)
-        if log is not None:
+        if log is not None and limits is None:
             status = flag(status, state.iteration >= len(log.stop) - 1, Status.MAX_FIRINGS)
-        control = control._replace(status=status)
+        control = control._replace(status=status, excused=_STEPS_PER_FIRING * tracker.firings)
         if history is not None:
-            history = _with_breakpoint(ivp, history, stop, position.t, root.fired, kinds_of(interval.field))
+            history = _with_breakpoint(ivp, history, stop, end.y, position, root.fired, kinds_of(interval.field))
 
     failed = control.status != 0
     at_record = is_record & ~at_root
@@ -244,15 +276,20 @@ def _iterate(
     return after, _Buffers(write(buffers.ys, state.record, position.y), log, steps, breaks)
 
 
-def _log_length(ivp: IVP, field: Field, options: Options) -> int:
-    """The room in the log. Every gradient by a reverse method must clear it, so it is no larger than it has to be."""
-    kinds, roots = kinds_of(field), 0
+def _log_length(ivp: IVP, options: Options) -> int | None:
+    """The room in the log, or None if it is a ring. Every gradient in reverse mode must clear it, so it is small."""
+    model, stops = ivp.subject_model.at(0), len(ivp.event_table.time)
+    if has_delays(model):
+        return None
+    kinds, roots = kinds_of(Field(model, None, ivp.layout, structure=ivp.structure)), 0
     if len(kinds):
         # Roots that coincide are one firing, but take an iteration each.
         per_firing = 2 if np.sum(kinds == TRIGGER) > 1 else 1
         roots = (options.max_firings + 1) * per_firing + len(kinds)
+    if roots > _LONGEST_LOG:
+        return None
     # Switches get room for 20 roots each, up to 2,000 in all, and for one at each knot of a table.
-    return len(ivp.event_table.time) + 1 + roots + min(20 * ivp.structure.switches, 2000) + ivp.structure.knots
+    return stops + 1 + roots + min(20 * ivp.structure.switches, 2000) + ivp.structure.knots
 
 
 def _replay_control(start: StepControlState, end: StepControlState) -> StepControlState:
@@ -261,7 +298,7 @@ def _replay_control(start: StepControlState, end: StepControlState) -> StepContr
     return start._replace(sizes=sizes, approach=end.approach)
 
 
-def _initial_loop_state(ivp: IVP, options: Options, logged: bool) -> tuple[_LoopState, _Buffers]:
+def _initial_loop_state(ivp: IVP, options: Options, log_length: int | None) -> tuple[_LoopState, _Buffers]:
     layout = ivp.layout
     model = ivp.subject_model.at(0)
     zero = jnp.zeros((), jnp.int32)
@@ -269,8 +306,8 @@ def _initial_loop_state(ivp: IVP, options: Options, logged: bool) -> tuple[_Loop
     start = ivp.start._replace(y=depending_on(parameters, ivp.start.y))
     t, y, _ = start
     history = None
-    if isinstance(model, DelayModel):
-        history = DelayHistory.empty(t, y, len(delays_of(model, layout, t, y)))
+    if has_delays(model):
+        history = DelayHistory.empty(t, y, delays_of(model, layout, t, y), ivp.span)
     field = ivp.interval(ivp.stop(zero, zero), ivp.start, history).field
     control = initial_control(ivp, field, options)
     tracker = RootTracker.start(field)
@@ -278,15 +315,19 @@ def _initial_loop_state(ivp: IVP, options: Options, logged: bool) -> tuple[_Loop
     if history is not None:
         steps, breaks, segments = history.steps, history.breaks, history.segments
     buffers = _Buffers(buffer(y, ivp.rows + 1), None, steps, breaks)
-    if logged:
+    if log_length is not None:
         modes = root = None
         if tracker is not None:
             modes = tracker.modes
             root = Root(tracker.waiting, tracker.waiting, jnp.zeros(()), y)
         solved = IntervalSolution(y, y, jnp.zeros(()), _replay_control(control, control), zero)
-        log = buffer(LogEntry(zero, zero, start, solved, modes, root), _log_length(ivp, field, options))
-        buffers = buffers._replace(log=log, steps=flow_of(options).empty_tape(y, options))
+        log = buffer(LogEntry(zero, zero, start, solved, modes, root, segments), log_length)
+        buffers = buffers._replace(log=log, steps=steps or flow_of(options).empty_tape(y, options))
     return _LoopState(zero, zero, zero, start, jnp.asarray(True), control, tracker, segments), buffers
+
+
+def _begun_as(initial: _LoopState, begun: Retry) -> _LoopState:
+    return initial._replace(control=initial.control._replace(sizes=begun.sizes, solver_index=begun.solver_index))
 
 
 def _with_retries(
@@ -294,46 +335,70 @@ def _with_retries(
     initial: _LoopState,
     empty: _Buffers,
     options: Options,
-) -> tuple[_LoopState, _Buffers, Array]:
-    """`run`, as often as `retry` asks for it. The last result is the number of steps in discarded solves."""
+) -> tuple[_LoopState, _Buffers, Retry]:
+    """`run`, as often as `retry` asks for it. The last result is how the last solve began."""
+    first = Retry.first(initial.control)
     if initial.control.sizes is None and len(options.solvers) == 1:
-        return *run(initial, empty), jnp.zeros((), jnp.int32)
+        return *run(initial, empty), first
 
     def solve(
-        pair: tuple[_LoopState, Retry], buffers: _Buffers, active: Array
-    ) -> tuple[tuple[_LoopState, Retry], _Buffers]:
-        end, this = pair
+        state: tuple[_LoopState, Retry, Retry], buffers: _Buffers, active: Array
+    ) -> tuple[tuple[_LoopState, Retry, Retry], _Buffers]:
+        end, _, this = state
         if buffers.breaks is not None:  # the ring may have lost the start
-            first = select(active, read(empty.breaks, 0), read(buffers.breaks, 0))
-            buffers = buffers._replace(breaks=write(buffers.breaks, 0, first))
-        start = initial._replace(control=initial.control._replace(sizes=this.sizes, solver_index=this.solver_index))
-        end, buffers = run(select(active, start, end), buffers)
-        return (end, retry(this, end.control, options)), buffers
+            start = select(active, read(empty.breaks, 0), read(buffers.breaks, 0))
+            buffers = buffers._replace(breaks=write(buffers.breaks, 0, start))
+        end, buffers = run(select(active, _begun_as(initial, this), end), buffers)
+        return (end, this, retry(this, end.control, options)), buffers
 
-    (end, last), buffers = repeat(lambda pair: pair[1].wanted, solve, (initial, Retry.first(initial.control)), empty)
-    return end, buffers, last.steps - end.control.accepted - end.control.rejected
+    (end, begun, _), buffers = repeat(lambda state: state[2].wanted, solve, (initial, first, first), empty)
+    return end, buffers, begun
 
 
-def forward_pass(ivp: IVP, options: Options, *, logged: bool = False) -> tuple[States, Outcome, ForwardLog | None]:
+def _unfinished(ivp: IVP, state: _LoopState) -> Array:
+    return (state.record < ivp.count) & (state.control.status == 0)
+
+
+def _last_progress(ivp: IVP, end: _LoopState) -> Progress:
+    return Progress(jnp.zeros(()), ivp.start.y, _replay_control(end.control, end.control))
+
+
+def _forward_log(ivp: IVP, end: _LoopState, buffers: _Buffers) -> ForwardLog:
+    assert buffers.log is not None
+    history = _delay_history(ivp, end, buffers, _Limits(end.iteration, end.control.accepted))
+    tape = None if isinstance(buffers.steps, Steps) else buffers.steps
+    return ForwardLog(buffers.log, end.iteration, tape, _last_progress(ivp, end), history)
+
+
+def forward_pass(
+    ivp: IVP, options: Options, *, logged: bool = False
+) -> tuple[States, Outcome, ForwardLog | Repeatable | None]:
     """The state at each record, NaN from a failure on; how the solve went; and if `logged`, what reverse mode needs."""
+    initial = _initial_loop_state(ivp, options, _log_length(ivp, options) if logged else None)
 
-    def unfinished(state: _LoopState) -> Array:
-        return (state.record < ivp.count) & (state.control.status == 0)
+    def loops() -> tuple[_LoopState, _Buffers, Retry]:
+        iterate = functools.partial(_iterate, with_linear_solution(ivp) if options.linear else ivp, options, None)
+        return _with_retries(functools.partial(repeat, functools.partial(_unfinished, ivp), iterate), *initial, options)
 
-    initial = _initial_loop_state(ivp, options, logged)
-
-    def loops() -> tuple[_LoopState, _Buffers, Array]:
-        iterate = functools.partial(_iterate, with_linear_solution(ivp) if options.linear else ivp, options)
-        return _with_retries(functools.partial(repeat, unfinished, iterate), *initial, options)
-
-    end, buffers, discarded = loops() if options.serial else in_lockstep(loops)
+    end, buffers, begun = loops() if options.serial else in_lockstep(loops)
     report = ivp.report.then(Report(end.control.status, end.record, stop_gradient(end.position.t)))
     report = select(ivp.count > 0, report, report._replace(status=code(Status.SUCCESS)))
     rows = jnp.arange(ivp.rows)
     ys = nan_where((rows < ivp.count) & (rows >= end.record), buffers.ys[:-1])
-    last = Progress(jnp.zeros(()), ivp.start.y, _replay_control(end.control, end.control))
-    outcome = Outcome(report, end.control.accepted, end.control.rejected + discarded, end.control.sizes)
-    if buffers.log is None:
+    outcome = Outcome(report, end.control.accepted, end.control.rejected + begun.steps, end.control.sizes)
+    if not logged:
         return ys, outcome, None
-    assert not isinstance(buffers.steps, Steps)
-    return ys, outcome, ForwardLog(buffers.log, end.iteration, buffers.steps, last)
+    if buffers.log is None:
+        return ys, outcome, Repeatable(begun, _last_progress(ivp, end))
+    return ys, outcome, _forward_log(ivp, end, buffers)
+
+
+def replay(ivp: IVP, options: Options, begun: Retry, iterations: Array, steps: Array) -> ForwardLog:
+    """Solve again, for at most so many iterations, and with delays so many steps. The log holds the latest ones."""
+    initial, buffers = _initial_loop_state(ivp, options, _RING)
+
+    def unfinished(state: _LoopState) -> Array:
+        return _unfinished(ivp, state) & (state.iteration < iterations) & (state.control.accepted < steps)
+
+    iterate = functools.partial(_iterate, ivp, options, _Limits(iterations, steps))
+    return _forward_log(ivp, *repeat(unfinished, iterate, _begun_as(initial, begun), buffers))

@@ -13,10 +13,11 @@ from jaxtyping import Array
 from .._core.status import Report
 from .._core.trees import add, read, select, stop_gradient
 from .._flows.delay_history import DelayHistory
-from .._flows.field import Field, Interval, Vector
+from .._flows.field import Field, Interval, Vector, delays_of
 from .._flows.firing import Root, at_root, effects
 from .._flows.mass import damped_newton
 from .._flows.options import Options
+from .._flows.roots import LAST_BREAK, NEXT_BREAK, kinds_of
 from .._flows.steady_state import infinite_length, with_steady_state_derivatives
 from .._flows.switches import Structure
 from .._model.layout import Layout
@@ -154,6 +155,7 @@ def state_after_interval(
         resting = has_infinite_length(position.t, stop.time) & ~early
         length = stop_gradient(jnp.where(resting, reach * interval.length, 0.0))
         y = _checkpointed_cond(resting, lambda: with_steady_state_derivatives(interval, reach, y, length), y)
+    y = interval.field.with_past(interval.model_time(interval.time(reach)), y)
     after = Position(stop.time, *_apply_jump(stop.jump, y, position.inflow))
     if root is not None:
 
@@ -171,11 +173,26 @@ def state_after_interval(
         return after
     interval = interval.with_field(inflow=after.inflow, modes=None)
     t = select(jnp.isfinite(after.t), after.t, interval.time(reach))
+    now, earlier, y = interval.model_time(t), jnp.where(early, after.y, y), after.y
+    history = interval.field.delay_history
+    if history is not None and root is not None:
+        kinds = kinds_of(interval.field)
+        segment = history.segments.segment + root.fired[kinds == NEXT_BREAK] - root.fired[kinds == LAST_BREAK]
+        interval = interval.with_field(delay_history=history.with_segments(segment=segment))
     if isinstance(stop.model, Guarded):
-        earlier = jnp.where(early, after.y, y)
-        settled = stop.model.after_events(interval.model_time(t), after.y, earlier, jnp.asarray(False), ~early)
-        after = after._replace(y=settled)
-    return after._replace(y=consistent(interval, t, after.y, options))
+        y = stop.model.after_events(now, interval.field.with_past(now, y), earlier, jnp.asarray(False), ~early)
+    interval = following_delays(interval, now, y)
+    return after._replace(y=interval.field.with_past(now, consistent(interval, t, y, options)))
+
+
+def following_delays(interval: Interval, t: Array, y: Vector) -> Interval:
+    """With each delay reading from the segment of the past in which it lies after a jump to `y`."""
+    field = interval.field
+    if field.delay_history is None:
+        return interval
+    return interval.with_field(
+        delay_history=field.delay_history.following(t, delays_of(field.model, field.layout, t, y))
+    )
 
 
 def with_consistent_start(ivp: IVP, options: Options) -> IVP:

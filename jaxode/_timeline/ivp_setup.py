@@ -15,7 +15,7 @@ from .._flows.options import Options
 from .._flows.stiffness import with_needed_solvers
 from .._flows.switches import Point, Structure, structure_of
 from .._model.layout import Layout
-from .._model.model import DelayModel, Model, guard_count
+from .._model.model import DelayModel, Model, guard_count, has_delays
 from .._model.records import Subject
 from .._solvers.linear import sparsity_of
 from .._solvers.rosenbrock import Rodas5P
@@ -60,18 +60,22 @@ def options_for(
 ) -> Options:
     """The options as this model needs them."""
     model = subject_model.at(0)
-    if isinstance(model, DelayModel):
-        if options.derivative == "auto":
-            options = options.replace(derivative="tangent")
+    if has_delays(model):
+        # The past of a step is a polynomial that only the discrete adjoint goes back through.
+        if options.derivative in ("adjoint", "reverse"):
+            options = options.replace(derivative="tape")
+        if options.hessian_accumulator is not None:
+            raise ValueError('scheme="adjoint" cannot serve a model with delays. Use "auto".')
         if not FLOWS[options.derivative].serves_delays:
-            others = " or ".join(f'"{name}"' for name, flow in FLOWS.items() if flow.serves_delays)
-            raise ValueError(f'derivative="{options.derivative}" cannot serve a `DelayModel`. Use {others}.')
+            raise ValueError(
+                f'derivative="{options.derivative}" cannot serve a model with delays. Use "tangent" or "tape".'
+            )
         # The second derivative by a delay is that of the stored past, which has three digits fewer than its value.
         options = _for_second_order(options, (subject_model, subject, declared), 1e-3)
     elif structure.roots_read_states or structure.switches or structure.pulses or guard_count(model):
         # That by the time of a root or a pulse is the curvature of the transient there, which has a digit fewer.
         options = _for_second_order(options, (subject_model, subject, declared), 0.1)
-    if structure.roots_read_states or isinstance(model, DelayModel) or FLOWS[options.derivative].needs_interpolant:
+    if structure.roots_read_states or has_delays(model) or FLOWS[options.derivative].needs_interpolant:
         solvers = (Rodas5P(interpolates=True) if isinstance(each, Rodas5P) else each for each in options.solvers)
         options = options.replace(solvers=tuple(solvers))
     return with_needed_solvers(options, needs_stiff=subject.records.features.rests or model.mass() is not None)
@@ -80,7 +84,7 @@ def options_for(
 def _sparsity(model: Model, layout: Layout, y: Array, options: Options) -> Sparsity | None:
     """The sparse LU of the model's Jacobian, if a stiff solver may run and would gain by it."""
     stiff = options.defers_stiff_solver or any(isinstance(solver, Rodas5P) for solver in options.solvers)
-    if not stiff or isinstance(model, DelayModel) or model.mass() is not None:
+    if not stiff or has_delays(model) or model.mass() is not None:
         return None
     values, rebuild = select_leaves(model, float_positions(model))
     found = sparsity_of(
@@ -129,11 +133,11 @@ def ivp_of(
 ) -> IVP:
     layout, first, features = subject_model.layout, subject_model.at(0), subject.records.features
     draft = draft_table_of(subject_model, subject, declared)
-    delayed = isinstance(first, DelayModel)
+    delayed = has_delays(first)
     if delayed and (draft.table is not None or features.rests):
         raise ValueError(
-            "A `DelayModel` has no resets, steady-state doses or infinite times, since its past would be unknown. "
-            "Give explicit doses over a finite time, and each occasion its own ID."
+            "A model with delays has no resets, steady-state doses or infinite times, since its past would be "
+            "unknown. Give explicit doses over a finite time, and each occasion its own ID."
         )
     if first.mass() is not None:
         layout.warn_of_lost_order()

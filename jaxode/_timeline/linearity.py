@@ -11,7 +11,7 @@ from .._flows.field import Field
 from .._flows.linear import solution_of
 from .._flows.options import Options
 from .._flows.switches import Point, Structure
-from .._model.model import DelayModel, guard_count, triggers_of
+from .._model.model import guard_count, has_delays, triggers_of
 from .._model.records import Subject
 from .ivp import IVP
 from .time_varying_model import TimeVaryingModel, dynamic_positions
@@ -22,7 +22,7 @@ _MOST_STATES_UNASKED = 32
 
 def _obstacle(subject_model: TimeVaryingModel) -> str | None:
     model, layout = subject_model.at(0), subject_model.layout
-    if isinstance(model, DelayModel):
+    if has_delays(model):
         return "it has delays"
     if model.mass() is not None:
         return "it has a mass matrix"

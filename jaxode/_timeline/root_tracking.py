@@ -84,9 +84,10 @@ def starting_crossings(tracker: RootTracker, interval: Interval, y: Vector) -> t
 
 def _groups(field: Field) -> np.ndarray:
     """A label for each condition. Those with one label are answered together when their roots coincide."""
+    labels = np.arange(len(kinds_of(field)))
     if isinstance(field.model, Guarded):
-        return np.asarray(field.model.guard_groups)
-    return np.arange(len(kinds_of(field)))
+        labels[: field.model.guard_count] = -1 - np.asarray(field.model.guard_groups, int)
+    return labels
 
 
 def next_root(

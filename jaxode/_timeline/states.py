@@ -19,7 +19,7 @@ from .._model.model import as_events
 from .._model.records import Subject
 from .backward_pass import WantedCotangents, backward_pass
 from .declared_events import DeclaredEvents
-from .forward_pass import Outcome, States, forward_pass
+from .forward_pass import Outcome, Repeatable, States, forward_pass
 from .ivp_setup import ivp_of, options_for, structure_for
 from .linearity import with_linear_flow
 from .time_varying_model import TimeVaryingModel, dynamic_positions
@@ -103,6 +103,7 @@ def _backward(
         # The times of stops need cotangents if a lag, an event or a root may move them, or they are arguments.
         times = (
             ivp.event_table.order is not None
+            or isinstance(forward_log, Repeatable)
             or forward_log.log.root is not None
             or any(position >= own for position in by)
         )

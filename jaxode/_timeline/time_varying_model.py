@@ -143,11 +143,11 @@ def initial_vector(model: Model, layout: Layout, t0: Array, purpose: Purpose = R
 
 def dynamics(model: Model, t: Array, y: PyTree) -> PyTree:
     """All that decides the states: the results of each of the model's methods but `observe`, at one point."""
+    if isinstance(model, Guarded):
+        return model
     timed = [event for event in as_events(model.events()) if not isinstance(event, Trigger)]
     parts = [model.initial(), timed, list(model.routes().values()), model.mass()]
     parts += [(trigger.condition(t, y), trigger.effect(t, y)) for trigger in triggers_of(model)]
-    if isinstance(model, Guarded):
-        return model
     if not isinstance(model, DelayModel):
         return parts, model.rhs(t, y)
     delays = jnp.ravel(jnp.asarray(model.delays(t, y)))

@@ -1,12 +1,13 @@
 """What an SBML model says, in plain objects that need libsbml no more."""
 
 import dataclasses
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from .document import open_document
 from .expressions import NAN, ONE, ZERO, Expression, number, symbol, truth
+from .hierarchy import flat_document
 from .mathml import Mathematics
 
 if TYPE_CHECKING:
@@ -55,8 +56,24 @@ class Description:
     rules: dict[str, Expression] = dataclasses.field(default_factory=dict)  # assignment rules, and reactions' rates
     rates: dict[str, Expression] = dataclasses.field(default_factory=dict)  # rate rules
     algebraic: list[Expression] = dataclasses.field(default_factory=list)  # what each algebraic rule holds at zero
-    fluxes: dict[str, list[Expression]] = dataclasses.field(default_factory=dict)  # into each species' amount
+    fluxes: dict[str, list[Expression]] = dataclasses.field(default_factory=dict)  # by slow reactions, into amounts
+    fast: dict[str, dict[str, Expression]] = dataclasses.field(default_factory=dict)  # stoichiometries, by reaction
     events: list[SBMLEvent] = dataclasses.field(default_factory=list)
+    seed: int = 0  # of the order of events of equal priority
+
+    @property
+    def reacting(self) -> set[str]:
+        """The species that reactions change."""
+        return {name for name in set(self.fluxes).union(*self.fast.values()) if self.species[name].reacts}
+
+    @property
+    def formulas(self) -> list[Expression]:
+        """All that are evaluated during a solve."""
+        parts = [*self.rules.values(), *self.rates.values(), *self.algebraic]
+        parts += [flux for fluxes in self.fluxes.values() for flux in fluxes]
+        for event in self.events:
+            parts += [event.trigger, event.delay or ZERO, event.priority or ZERO, *event.assignments.values()]
+        return parts
 
 
 def _declared_value(species: "libsbml.Species", size: Expression, is_amount: bool) -> Expression:
@@ -73,8 +90,9 @@ def _declared_value(species: "libsbml.Species", size: Expression, is_amount: boo
 class _Reader:
     """Fills `result` from a model, one kind of element at a time."""
 
-    def __init__(self, model: "libsbml.Model", name: str) -> None:
+    def __init__(self, model: "libsbml.Model", name: str, fast_reactions: bool) -> None:
         self.model = model
+        self.fast_reactions = fast_reactions
         self.result = Description(name)
         self._convert = Mathematics(model)
 
@@ -159,8 +177,12 @@ class _Reader:
                 for reference in references:
                     if reference.getSpecies() not in result.species:
                         raise ValueError(f"line {reference.getLine()}: there is no species {reference.getSpecies()}.")
-                    flux = number(sign) * self.stoichiometry(reference) * symbol(name)
-                    result.fluxes.setdefault(reference.getSpecies(), []).append(flux)
+                    species, change = reference.getSpecies(), number(sign) * self.stoichiometry(reference)
+                    if self.fast_reactions and reaction.isSetFast() and reaction.getFast():
+                        changes = result.fast.setdefault(name, {})
+                        changes[species] = changes.get(species, ZERO) + change
+                    else:
+                        result.fluxes.setdefault(species, []).append(change * symbol(name))
 
     def assignments(
         self, elements: "Iterable[_WithMath]", target: Literal["getSymbol", "getVariable"]
@@ -202,14 +224,20 @@ class _Reader:
             )
 
 
-def describe(path: Path) -> Description:
-    document = open_document(path)
+def describe(path: Path, *, fast_reactions: bool = True, seed: int = 0) -> Description:
+    document = flat_document(path)
     model = document.getModel()
-    assert model is not None  # `open_document` refuses a file without one
-    reader = _Reader(model, str(path))
+    assert model is not None  # `flat_document` refuses a file without one
+    reader = _Reader(model, str(path), fast_reactions)
     try:
         for part in (reader.quantities, reader.reactions, reader.rules, reader.events):
             part()
     except ValueError as error:
         raise ValueError(f"{path}, {error}") from None
-    return reader.result
+    if len(reader.result.fast) > 1 and not reader.result.fluxes:
+        warnings.warn(
+            f"All reactions of {path} are marked as fast, so they are at equilibrium from the start. Some editors set "
+            "that mark by mistake. To ignore it, give `fast_reactions=False` to `read_sbml`.",
+            stacklevel=3,
+        )
+    return dataclasses.replace(reader.result, seed=seed)

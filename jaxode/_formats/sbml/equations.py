@@ -6,16 +6,18 @@ change is held as an amount. An input is a number that is constant in a solve: a
 
 import functools
 import graphlib
+import warnings
 from collections.abc import Callable, Collection, Mapping
 
 import numpy as np
 
 from ..._core import limits
+from .delays import Places, before_start, from_start_on
 from .description import Description
-from .expressions import NAN, ONE, TIME, ZERO, Expression, substituting, symbol, total
+from .expressions import NAN, ONE, START, TIME, ZERO, Expression, rewriting, substituting, symbol, total
+from .fast_reactions import FastReactions
 from .mathml import RATE_OF
 
-START = symbol(":start")  # the input that holds the time of the initial state
 Override = Callable[[Expression], Expression]  # from an id's own initial value to the one that it is given
 _LONGEST_CHAIN = 60  # of definitions that wait for each other; each takes several frames of Python's stack
 
@@ -26,8 +28,8 @@ def _algebraic_variables(description: Description) -> list[str]:
     from scipy.sparse.csgraph import maximum_bipartite_matching
 
     d = description
-    reacting = {name for name in d.fluxes if d.species[name].reacts}
-    free = [name for name in d.declared if name not in {*d.constant, *d.rules, *d.rates, *reacting}]
+    determined = {*d.constant, *d.rules, *d.rates, *d.reacting}
+    free = [name for name in d.declared if name not in determined]
     by_event = {name for event in d.events for name in event.assignments}
 
     def definition(name: str) -> Expression:
@@ -36,10 +38,11 @@ def _algebraic_variables(description: Description) -> list[str]:
         return symbol(name)
 
     expand_rules = substituting(definition)
+    present = rewriting(lambda part: ZERO if part.operation == "delay" else part)  # a past value is known
     # Prefer ids that no event assigns, and ids that a rule names directly to those behind an assignment rule.
     for candidates in ([name for name in free if name not in by_event], free):
         for rules in (d.algebraic, [expand_rules(rule) for rule in d.algebraic]):
-            uses = np.array([[name in rule.symbols for name in candidates] for rule in rules], bool)
+            uses = np.array([[name in present(rule).symbols for name in candidates] for rule in rules], bool)
             matching = maximum_bipartite_matching(csr_array(uses), "column")
             if (matching >= 0).all():
                 return [candidates[i] for i in matching]
@@ -58,11 +61,33 @@ def _topological_order(definitions: Mapping[str, Expression]) -> list[str]:
         raise ValueError(f"the values of {', '.join(error.args[1][:-1])} are defined in a circle.") from None
 
 
+@functools.lru_cache(maxsize=4096)
+def _has_delay(formula: Expression) -> bool:
+    return formula.operation == "delay" or any(map(_has_delay, formula.arguments))
+
+
+def _written_out(
+    value_of: Callable[[str], Expression], delayed: Callable[[Expression, Expression], Expression]
+) -> Callable[[Expression], Expression]:
+    """A function that replaces each symbol by its value, and each `delay` by what `delayed` makes of its arguments."""
+
+    def rule(part: Expression) -> Expression:
+        if part.operation == "symbol":
+            return value_of(part.value)
+        return delayed(*part.arguments) if part.operation == "delay" else part
+
+    return rewriting(rule)
+
+
 class Equations:
     """A model with its rules and initial assignments substituted.
 
     Attributes:
         states: The ids in the state vector, in order.
+        hidden: The states that follow those: the places of past values, and those of fast reactions.
+        undefined: The ids without a value. Such a state starts from zero, and any other is NaN.
+        past: Collects those places.
+        fast: The fast reactions, or None.
         algebraic: The state that each algebraic rule determines.
         amounts: The compartment of each species whose id is a concentration and whose state is an amount.
         now: Rewrites a formula in terms of the states, the time and the inputs.
@@ -79,7 +104,7 @@ class Equations:
         _topological_order(d.rules)  # refuses a cycle
         self.algebraic = _algebraic_variables(d) if d.algebraic else []
         moved = {*d.rates, *self.algebraic, *changed, *(name for event in d.events for name in event.assignments)}
-        moved |= {name for name in d.fluxes if d.species[name].reacts}
+        moved |= d.reacting
 
         @functools.cache
         def varies(name: str) -> bool:
@@ -99,14 +124,54 @@ class Equations:
         ]
         self._is_state = set(self.states)
         limits.require("states", len(self.states), limits.STATES, "Use a smaller model.")
-        self.now = substituting(self._refusing_cycles(self._value))
-        self.at_start = substituting(self._refusing_cycles(self._initial_value))
+        self.undefined: list[str] = []
+        self.past = Places(self._is_state)
+        self._looks_back = any(map(_has_delay, [*d.formulas, *d.initial.values()]))
+        self.fast: FastReactions | None = None
+        self._fast_species = d.reacting & set().union(*d.fast.values())
+        self.now = _written_out(self._refusing_cycles(self._value), self.past.delayed)
+        self.at_start = _written_out(self._refusing_cycles(self._initial_value), before_start)
         self._states_at_start = substituting(self._variable_at_start)
         definitions = {
             name: d.rules.get(name) or d.initial.get(name) or d.declared[name] for name in [*d.declared, *d.rules]
         }
         for name in _topological_order(definitions):
             self.at_start(symbol(name))  # in this order, no chain of definitions recurses
+        for formula in filter(_has_delay, d.formulas):
+            self.now(formula)  # this finds the places
+        if d.fast:
+            self.fast = self._fast_reactions()
+        self.hidden = [*self.past.places, *(self.fast.states if self.fast else ())]
+
+    @property
+    def all_states(self) -> list[str]:
+        return [*self.states, *self.hidden]
+
+    def warn_of_undefined_values(self, remedy: str) -> None:
+        d = self.description
+        used = set().union(*(formula.symbols for formula in [*d.formulas, *d.initial.values()]))
+        for name in self.undefined:
+            if name in self._is_state:
+                warnings.warn(f"{d.name}: {name} has no initial value, and starts from zero. {remedy}", stacklevel=3)
+            elif name in used:
+                warnings.warn(f"{d.name}: {name} has no value, so all that uses it is NaN. {remedy}", stacklevel=3)
+
+    def _fast_reactions(self) -> FastReactions | None:
+        d = self.description
+        stoichiometries: dict[str, dict[str, Expression]] = {}
+        changes: dict[str, dict[str, Expression]] = {}
+        continuous = {TIME.value, *d.rates, *self.algebraic, *d.reacting, *self.past.places}
+        for reaction, column in d.fast.items():
+            own = {name: value for name, value in column.items() if name in self._fast_species}
+            stoichiometries[reaction] = {name: self.now(value) for name, value in own.items()}
+            changes[reaction] = {name: self.now(self._into_state(name, value)) for name, value in own.items()}
+            if any(change.symbols & continuous for change in changes[reaction].values()):
+                raise ValueError(
+                    f"the stoichiometry of the fast reaction {reaction} changes continuously, which jaxode cannot "
+                    "represent. Make it a slow reaction with a large rate."
+                )
+        fast = FastReactions(stoichiometries, changes, {reaction: self.now(symbol(reaction)) for reaction in d.fast})
+        return fast if fast.extents else None
 
     def _refusing_cycles(self, lookup: Callable[[str], Expression]) -> Callable[[str], Expression]:
         def checked(name: str) -> Expression:
@@ -124,7 +189,8 @@ class Equations:
         """What the symbol `name` stands for during a solve."""
         d = self.description
         if name.startswith(RATE_OF):
-            return self._rate_of(name.removeprefix(RATE_OF))
+            rate = self._rate_of(name.removeprefix(RATE_OF))
+            return from_start_on(rate) if self._looks_back else rate
         if name in d.rules:
             return self.now(d.rules[name])
         if name in self.amounts:
@@ -135,7 +201,7 @@ class Equations:
 
     def _variable_at_start(self, name: str) -> Expression:
         """The initial value of a symbol in a result of `now`, where an id stands for its state."""
-        if name in self._is_state:
+        if name in self._is_state or name in self.past.places:
             return self.initial(name)
         if name == TIME.value:
             return START
@@ -159,6 +225,9 @@ class Equations:
             own = ONE  # only the first guess for solving its rule
         if name in self._overrides:
             return self._overrides[name](own)
+        if own is NAN and name not in d.initial and name not in d.rules:
+            self.undefined.append(name)
+            return ZERO if name in self._is_state else NAN
         return own
 
     def _rate_of(self, name: str) -> Expression:
@@ -167,12 +236,18 @@ class Equations:
         size = self.amounts.get(name)
         if name in d.rules or name in self.algebraic or size in d.rules or size in self.algebraic:
             raise ValueError(f"jaxode cannot represent the csymbol `rateOf` of {name}, whose value a rule gives.")
+        if name in self._fast_species:
+            raise ValueError(f"jaxode cannot represent the csymbol `rateOf` of {name}, which a fast reaction changes.")
         change = self.derivative(name) if name in self._is_state else ZERO
         if size is None:
             return change
         return (change - self.now(symbol(name)) * self._rate_of(size)) / self.now(symbol(size))
 
     def initial(self, state: str) -> Expression:
+        if place := self.past.places.get(state):
+            return before_start(self.initial(place.state), self._states_at_start(place.delay))
+        if self.fast and state in self.fast.equations:
+            return ZERO
         value = symbol(state)
         if state in self.amounts:
             value = value * symbol(self.amounts[state])
@@ -184,12 +259,20 @@ class Equations:
         species = d.species.get(state)
         if state in self.algebraic:
             return self.now(d.algebraic[self.algebraic.index(state)])
+        if self.fast and state in self.fast.equations:
+            return self.fast.equations[state]
+        leak = self.fast.leaks.get(state, ZERO) if self.fast else ZERO
         if state in d.rates or species is None or not species.reacts or state not in d.fluxes:
-            return self.now(d.rates.get(state, ZERO))
-        change = species.conversion * total(d.fluxes[state])
+            return self.now(d.rates.get(state, ZERO)) + leak
+        return self.now(self._into_state(state, total(d.fluxes[state]))) + leak
+
+    def _into_state(self, state: str, extent: Expression) -> Expression:
+        """What a species' state gains from reactions, whose extents times its stoichiometries sum to `extent`."""
+        species = self.description.species[state]
+        change = species.conversion * extent
         if species.compartment and state not in self.amounts:
-            change = change / symbol(species.compartment)
-        return self.now(change)
+            return change / symbol(species.compartment)
+        return change
 
     def assigned(self, values: Mapping[str, Expression], *, keep_concentrations: bool) -> dict[str, Expression]:
         """The states that change when ids get these `values` at once. Resizing keeps amounts or concentrations."""

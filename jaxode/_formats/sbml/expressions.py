@@ -23,7 +23,8 @@ RELATIONS = {
 }
 _FROM_NUMPY = "abs exp log floor ceil sign sin cos tan sinh cosh tanh asin acos atan asinh acosh atanh".split()  # noqa: SIM905
 
-# Beside these, an expression is a "number", a "symbol", or "if" with a condition and two branches.
+# Beside these, an expression is a "number", a "symbol", or "if" with a condition and two branches. Until
+# `equations.py` has written it out, it may also be a "delay" of a value by a time.
 OPERATIONS: dict[str, Callable[..., Array]] = {
     **{name: getattr(jnp, name) for name in _FROM_NUMPY},
     **RELATIONS,
@@ -82,6 +83,7 @@ ZERO = number(0)
 ONE = number(1)
 NAN = number(math.nan)
 TIME = symbol(":time")
+START = symbol(":start")  # the input that holds the time of the initial state
 
 
 def _joined(operation: str, parts: Iterable[Expression], neutral: Expression) -> Expression:

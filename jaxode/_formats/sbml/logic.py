@@ -9,39 +9,32 @@ the timeline, the tape and the derivatives need to know nothing of it.
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array
 
 from ..._core.linear_map import LinearMap
+from ..._core.reversible_loop import reversible_while
 from ..._core.trees import stop_gradient
 from .coincidence import groups_of
 from .equations import Equations
+from .event_queue import Queue, next_event
 from .expressions import TIME, ZERO, Expression, symbol, total
 from .program import Program
 from .smoothness import SIGN, Signs, magnitude
 
 # How often one event may be pending, in a model with delays and in one without. One more makes the state NaN.
-_DELAYED_SLOTS, _SLOTS = 16, 3
+_DELAYED_SLOTS, _SLOTS = 16, 32
+_MOST_EXECUTIONS = 100_000  # at one instant, after which the state is NaN
 # A difference has left zero once it exceeds this fraction of its terms, which is well above their rounding error.
 _ZERO_BAND = 1e-11
 # A difference that a jump changes by less than this fraction keeps its sign.
 _UNCHANGED = 1e-9
 # An execution is due if its time is later by at most this fraction, since sums of times and delays are rounded.
 _SAME_TIME = 1e-12
-# Finite, so that any due event outranks those that are not due, which count as minus infinity.
-_LOWEST_PRIORITY = -1e30
 
 Constants = dict[str, Array]  # of each program
-
-
-class Queue(NamedTuple):
-    """The pending executions: for each slot and event, whether there is one and when; and their values."""
-
-    taken: Array
-    time: Array
-    values: Array
 
 
 class _Update(NamedTuple):
@@ -59,8 +52,18 @@ class Discrete(NamedTuple):
     signs: Array
     offsets: Array  # what rounding left of each difference at its last root
     triggered: Array  # each trigger's last value
+    draws: Array  # how many random choices there have been; empty unless two events have priorities
     due_until: Array  # for each group of events, the time up to which its executions are due
     queue: Queue
+
+
+def _as_floats(state: Discrete) -> Discrete:
+    return jax.tree.map(lambda x: x.astype(float), state)
+
+
+def _with_flags(state: Discrete) -> Discrete:
+    """Undo `_as_floats`."""
+    return state._replace(triggered=state.triggered > 0.5, queue=state.queue._replace(taken=state.queue.taken > 0.5))
 
 
 def _nesting_depth(sides: Sequence[tuple[Expression, ...]]) -> int:
@@ -77,14 +80,17 @@ class Logic:
 
     def __init__(self, equations: Equations, signs: Signs, inputs: Sequence[str]) -> None:
         """`signs` must have seen the model's derivatives already."""
-        events, now = equations.description.events, equations.now
+        events, now, states = equations.description.events, equations.now, equations.all_states
         triggers = [signs.rewrite(now(event.trigger)) for event in events]
         sides = list(signs.differences)
         self._events = events
         self.count = len(events)
         self.comparisons = len(sides)
-        self.variables = [*equations.states, *(f"{SIGN}{i}" for i in range(self.comparisons)), TIME.value]
-        self._algebraic = bool(equations.algebraic)
+        self.variables = [*states, *(f"{SIGN}{i}" for i in range(self.comparisons)), TIME.value]
+        # An algebraic state or a past value may follow an event after the signs are set, and so jump past zero.
+        self._may_jump = bool(equations.algebraic or equations.hidden)
+        self._has_priority = np.array([event.priority is not None for event in events], bool)
+        self._seed = equations.description.seed
         self.delayed = any(event.delay is not None for event in events)
         self._slots = _DELAYED_SLOTS if self.delayed else _SLOTS
 
@@ -97,7 +103,7 @@ class Logic:
                 updates.append(_Update(number, state, value))
         self._event_of_value = np.array([number for number, _ in assignments], int)
         self._event_of_update = np.array([update.event for update in updates], int)
-        rows = [{i: 1.0 for i, update in enumerate(updates) if update.state == state} for state in equations.states]
+        rows = [{i: 1.0 for i, update in enumerate(updates) if update.state == state} for state in states]
         self._targets = LinearMap.of(rows, len(updates))  # from the updates to the states
 
         self._depth = _nesting_depth(sides)
@@ -119,7 +125,8 @@ class Logic:
         extended = [*self.variables, *(f":value:{i}" for i in range(len(assignments)))]
         self._compiled["updates"] = Program([update.value for update in updates], extended, inputs)
 
-        self._sizes = [len(equations.states), self.comparisons, self.comparisons, self.count]  # as in `Discrete`
+        random = int(self._has_priority.sum() > 1)
+        self._sizes = [len(states), self.comparisons, self.comparisons, self.count, random]  # as in `Discrete`
         if self.delayed:
             self._sizes.append(len(labels))
             self._sizes += [self._slots * width for width in (self.count, self.count, len(assignments))]
@@ -127,7 +134,7 @@ class Logic:
 
     def unpack(self, vector: Array) -> Discrete:
         """The parts of a state vector. Without delays nothing stays pending, so the queue starts empty."""
-        y, signs, offsets, triggered, *rest = jnp.split(vector, np.cumsum(self._sizes)[:-1])
+        y, signs, offsets, triggered, draws, *rest = jnp.split(vector, np.cumsum(self._sizes)[:-1])
         widths = self.count, self.count, len(self._event_of_value)
         if not self.delayed:
             rest = [jnp.zeros(len(self._members)), *(jnp.zeros(self._slots * width) for width in widths)]
@@ -137,12 +144,13 @@ class Logic:
             jnp.round(signs),
             stop_gradient(offsets),
             triggered > 0.5,
+            stop_gradient(draws),
             stop_gradient(rest[0]),
             Queue(taken > 0.5, time, values),
         )
 
     def pack(self, state: Discrete) -> Array:
-        parts = [state.y, state.signs, state.offsets, state.triggered]
+        parts = [state.y, state.signs, state.offsets, state.triggered, state.draws]
         if self.delayed:
             parts += [state.due_until, *state.queue]
         return jnp.concatenate([jnp.ravel(part).astype(float) for part in parts])
@@ -192,7 +200,7 @@ class Logic:
         changed = fired[: self.comparisons]
         difference, size = stop_gradient(self._differences(constants, t, state))
         touches = state.signs != 0
-        if self._algebraic:  # an algebraic state follows an event after the signs are set, and so may jump past zero
+        if self._may_jump:
             touches &= jnp.abs(difference) <= 1e-3 * size + 1e-6
         signs = jnp.where(touches, 0.0, jnp.sign(difference - state.offsets))
         offsets = jnp.where(changed & touches, difference, state.offsets)
@@ -250,12 +258,12 @@ class Logic:
         return state.queue.taken & (state.queue.time <= limit + _SAME_TIME * jnp.abs(limit))
 
     def _execute_next(self, constants: Constants, t: Array, state: Discrete) -> Discrete:
-        """Execute the due event of highest priority; of equals, the one written first."""
+        """Execute one of the events that are due."""
         arguments = self.arguments(t, state)
         due = self._due(t, state)
         queue = state.queue
-        priority = jnp.maximum(jnp.nan_to_num(self._evaluate("priorities", constants, arguments)), _LOWEST_PRIORITY)
-        chosen = jnp.arange(self.count) == jnp.argmax(jnp.where(jnp.any(due, axis=0), priority, -jnp.inf))
+        priorities = stop_gradient(self._evaluate("priorities", constants, arguments))
+        chosen, draws = next_event(jnp.any(due, axis=0), priorities, self._has_priority, state.draws, self._seed)
         slot = jnp.argmin(jnp.min(jnp.where(due & chosen[None], queue.time, jnp.inf), axis=1))
         stored = np.array([self._events[i].use_values_from_trigger_time for i in self._event_of_value], bool)
         needed = chosen[self._event_of_value]
@@ -264,7 +272,7 @@ class Logic:
         updates = self._evaluate("updates", constants, jnp.concatenate([arguments, values]), active)
         y = jnp.where(self._targets(active.astype(float)) > 0, self._targets(jnp.where(active, updates, 0.0)), state.y)
         taken = queue.taken & ~(chosen[None] & (jnp.arange(self._slots) == slot)[:, None])
-        after = state._replace(y=y, queue=queue._replace(taken=taken))
+        after = state._replace(y=y, draws=draws, queue=queue._replace(taken=taken))
         before = stop_gradient(self._differences(constants, t, state)[0])
         return self._queue_triggered(constants, t, self._update_signs(constants, t, after, before))
 
@@ -281,12 +289,13 @@ class Logic:
         )
         state = self._queue_triggered(constants, t, state._replace(due_until=due_until))
 
-        def execute(state: Discrete, _: None) -> tuple[Discrete, None]:
-            any_due = jnp.any(self._due(t, state))
-            return lax.cond(any_due, lambda: self._execute_next(constants, t, state), lambda: state), None
+        def any_due(floats: Discrete, given: tuple[Constants, Array]) -> Array:
+            return jnp.any(self._due(given[1], _with_flags(floats)))
 
-        # Events may trigger each other without end. The loop has a fixed length so that it has a reverse mode, and the
-        # state becomes NaN if something is still due after it.
-        most_executions = 4 * self.count + 2 * self._slots + 16
-        state, _ = lax.scan(execute, state, length=most_executions)
+        def execute(floats: Discrete, given: tuple[Constants, Array]) -> Discrete:
+            return _as_floats(self._execute_next(*given, _with_flags(floats)))
+
+        # Events may trigger each other without end. The state becomes NaN if something is still due after the loop.
+        given = constants, jnp.asarray(t, float)
+        state = _with_flags(reversible_while(any_due, execute, _as_floats(state), given, _MOST_EXECUTIONS))
         return self.pack(state._replace(y=jnp.where(jnp.any(self._due(t, state)), jnp.nan, state.y)))

@@ -109,9 +109,9 @@ def _applied(kind: str, x: list[Expression]) -> Expression:
             if len(pairs) == 1:
                 return pairs[0]
             return function("and", ONE, *pairs)
-        case "delay", _:
-            raise ValueError("it uses the csymbol `delay`, which jaxode cannot represent. Write it as a `DelayModel`.")
-    unmatched = name in ("minus", "divide", "power", "root", "logarithm", "quotient", "rem", "implies")
+        case "delay", [value, delay]:
+            return Expression("delay", value, delay)
+    unmatched = name in ("minus", "divide", "power", "root", "logarithm", "quotient", "rem", "implies", "delay")
     unary = family == "function" and name not in ("min", "max")
     if unmatched or not x or (unary and len(x) > 1):
         raise ValueError(f"`{name}` has the wrong number of arguments, {len(x)}.")

@@ -15,8 +15,10 @@ from ..._core.trees import stop_gradient
 from ..._flows.field import probe_direction
 from ..._model.model import Guarded
 from ..._solvers.sparse import Sparsity
+from .delays import Delays
 from .equations import Equations
-from .expressions import NAN, TIME, ZERO, Expression
+from .expressions import START, TIME, ZERO, Expression
+from .fast_reactions import Equilibrium
 from .logic import Constants, Logic
 from .program import Program
 from .rates import Rates
@@ -28,20 +30,29 @@ class Network:
 
     Attributes:
         variables: The symbols that change in a solve: the states, the signs of the comparisons, and the time.
+        count: The number of states, with the hidden ones.
         logic: The comparisons and events, or None if the model has neither.
         size: The length of the state vector, which holds the state of `logic` too, and is never empty.
-        mass: The diagonal of the mass matrix, or None without algebraic rules.
+        mass: The mass matrix or its diagonal, or None without algebraic rules and fast reactions.
+        delays: Those of the csymbol `delay`, or None.
+        equilibrium: That of the fast reactions, or None.
     """
 
     def __init__(self, equations: Equations, inputs: Sequence[str]) -> None:
         self.equations = equations
         self.inputs = list(inputs)
-        states = equations.states
+        states, places, fast = equations.all_states, equations.past.places, equations.fast
+        self.count = len(states)
         derivatives = [equations.derivative(state) for state in states]
         moving = {state for state, derivative in zip(states, derivatives, strict=True) if derivative is not ZERO}
+        moving.update(places)
+        self.delays = Delays(places, states, derivatives) if places else None
         signs = Signs(moving)
         derivatives = [signs.rewrite(derivative) for derivative in derivatives]
+        delays = [signs.rewrite(delay) for delay in self.delays.formulas] if self.delays else []
         self.smoothness = Smoothness(derivatives, signs, moving)
+        if fast:
+            signs.sign(*fast.guard)
         self.logic: Logic | None = None
         self.size = max(len(states), 1)
         self.variables = [*states, TIME.value]
@@ -51,26 +62,34 @@ class Network:
             self.variables = self.logic.variables
         self.reads_states = any(side.symbols & moving for pair in signs.differences for side in pair)
         initial = [equations.initial(state) for state in states]
-        for state, value in zip(states, initial, strict=True):
-            if value is NAN and equations.description.declared.get(state) is NAN:
-                raise ValueError(f"{state} has no initial value. Give it one.")
         derivatives += [ZERO] * (self.size - len(states))
         self.rates = Rates(derivatives, states, self.variables[len(states) :], inputs)
         self.start = Program(initial, inputs)
         self.nonlinear_arguments = self.program(
             [each for group in self.smoothness.arguments.values() for each in group]
         )
+        if self.delays:
+            self.delays.compile(self.program(delays), self.size)
+        self.equilibrium = Equilibrium(fast, states, self.program) if fast else None
         self.mass: np.ndarray | None = None
-        if equations.algebraic:
+        if equations.algebraic or fast:
             self.mass = np.ones(self.size)
             self.mass[[states.index(name) for name in equations.algebraic]] = 0
+        if fast and self.mass is not None:
+            self.mass = np.diag(self.mass)
+            fast.write_mass(self.mass, states)
+
+    @property
+    def solve_options(self) -> dict[str, int]:
+        """The defaults that it needs. An event takes a few roots, and models are known in which 100,000 occur."""
+        return {"max_firings": 1_000_000} if self.equations.description.events else {}
 
     def program(self, expressions: Sequence[Expression], more_variables: Sequence[str] = ()) -> Program:
         return Program(expressions, [*self.variables, *more_variables], self.inputs)
 
     def split_variables(self, t: Array, y: Array) -> tuple[Array, Array]:
         """The values of `variables` in two parts: the states, and the signs with the time."""
-        count = len(self.equations.states)
+        count = self.count
         signs = jnp.round(y[count : len(self.variables) - 1])
         return y[:count], jnp.concatenate([signs, jnp.reshape(jnp.asarray(t, float), 1)])
 
@@ -86,6 +105,8 @@ class Setting(NamedTuple):
     rates: tuple[Array, Array]
     logic: Constants
     nonlinear_arguments: Array
+    delays: Array | None
+    equilibrium: tuple[Array, Array] | None
 
 
 def settings_of(network: Network, inputs_of: Callable[[Array], Array], parameters: Array) -> tuple[Setting, Setting]:
@@ -99,6 +120,8 @@ def settings_of(network: Network, inputs_of: Callable[[Array], Array], parameter
             network.rates.constants(inputs),
             logic,
             stop_gradient(network.nonlinear_arguments.constants(stop_gradient(inputs))),
+            network.delays and network.delays.program.constants(inputs),
+            network.equilibrium and network.equilibrium.constants(inputs),
         )
 
     _, change = jax.jvp(setting, (stop_gradient(parameters),), (probe_direction(stop_gradient(parameters)),))
@@ -135,7 +158,7 @@ class NetworkModel(Guarded):
         if network.logic is None or not network.smoothness.restricted:
             return y
         model, now, state = stop_gradient((self, t, y))
-        is_sign = np.isin(np.arange(len(y)), np.arange(len(network.equations.states), len(network.variables) - 1))
+        is_sign = np.isin(np.arange(len(y)), np.arange(network.count, len(network.variables) - 1))
         undefined = ~jnp.all(jnp.isfinite(model._rates(now, state)))
         return jnp.where(undefined & is_sign, network.logic.with_current_signs(model.setting.logic, now, state), y)
 
@@ -174,15 +197,45 @@ class NetworkModel(Guarded):
         return self.network.reads_states
 
     def guards(self, t: Array, y: Array) -> Array:
-        assert self.network.logic is not None
+        if self.network.logic is None:
+            return jnp.zeros(0)
         return self.network.logic.guards(self.setting.logic, t, y)
 
     def after_roots(self, t: Array, y: Array, fired: Array) -> Array:
-        assert self.network.logic is not None
+        if self.network.logic is None:
+            return y
         return self.network.logic.after_roots(self.setting.logic, t, y, fired)
 
     def after_events(self, t: Array, y: Array, earlier: Array, fresh: Array, arrived: Array) -> Array:
         logic = self.network.logic
         if logic is None:
             return y
-        return logic.after_events(self.setting.logic, t, y, earlier, fresh, arrived)
+        y = logic.after_events(self.setting.logic, t, self._at_equilibrium(t, y), earlier, fresh, arrived)
+        return self._at_equilibrium(t, y) if logic.count else y
+
+    def _at_equilibrium(self, t: Array, y: Array) -> Array:
+        network, constants = self.network, self.setting.equilibrium
+        if network.equilibrium is None or constants is None:
+            return y
+        return jnp.concatenate([network.equilibrium(constants, network.arguments(t, y)), y[network.count :]])
+
+    @property
+    def past(self) -> "_Past | None":
+        return None if self.network.delays is None else _Past(self, self.network.delays)
+
+
+class _Past:
+    """A network's delays at the values of its inputs."""
+
+    def __init__(self, model: NetworkModel, delays: Delays) -> None:
+        self._model, self._program = model, delays.program
+        self.depth, self.in_rates, self.places = delays.depth, delays.in_rates, delays.places
+        self.inserted = delays.inserted
+
+    def history(self, t: Array) -> Array:
+        network = self._model.network
+        y = network.start(jnp.where(np.array(network.inputs) == START.value, t, self._model.inputs))
+        return jnp.pad(y, (0, network.size - len(y)))
+
+    def delays(self, t: Array, y: Array) -> Array:
+        return self._program(self._model.network.arguments(t, y), self._model.setting.delays)

@@ -239,7 +239,7 @@ class Program:
         if inputs:
             self._constants = Program(constants, inputs)
         else:
-            self._constants = np.array([_constant_value(each) for each in constants])
+            self._constants = np.array([constant_value(each) for each in constants])
 
     def constants(self, inputs: Array | None = None) -> Array:
         """The values of the constant holes. They depend only on the inputs, and can be computed ahead of a loop."""
@@ -307,7 +307,7 @@ class Program:
         return total.rows[use], gather.columns[read], gather.rows[read], total.values[use] * gather.values[read]
 
 
-def _constant_value(expression: Expression) -> float:
+def constant_value(expression: Expression) -> float:
     """The value of an expression without symbols."""
 
     @functools.cache

@@ -34,19 +34,19 @@ class Signs:
         self._moving = {*moving, TIME.value}
         self.rewrite = rewriting(self._rule)
 
-    def _sign(self, a: Expression, b: Expression) -> Expression:
+    def sign(self, a: Expression, b: Expression) -> Expression:
         """The symbol for the sign of `a - b`."""
         return symbol(f"{SIGN}{self.differences.setdefault((a, b), len(self.differences))}")
 
     def _compared(self, relation: str, a: Expression, b: Expression) -> Expression:
-        return Expression(relation, self._sign(a, b), ZERO)
+        return Expression(relation, self.sign(a, b), ZERO)
 
     def _rounded(self, operation: str, x: Expression) -> Expression:
         """The sign of `sin(pi x)` is zero at an integer, and between two it tells whether the lower is even.
 
         With that sign held, the result stays constant until `x` is half a unit past either integer.
         """
-        sign = self._sign(Expression("sinpi", x), ZERO)
+        sign = self.sign(Expression("sinpi", x), ZERO)
         odd, between = Expression("lt", sign, ZERO), Expression("ne", sign, ZERO)
         lower = number(2) * Expression("round", (x - odd - number(0.5)) / number(2)) + odd
         upwards = {"floor": ZERO, "ceil": ONE, "trunc": Expression("lt", lower, ZERO)}[operation]
