@@ -19,6 +19,7 @@ from jaxtyping import Array, PyTree
 
 from .._core.status import Status, code, flag
 from .._core.trees import stop_gradient
+from .._model.model import Guarded
 from .._solvers.types import RealScalarLike
 from .field import Interval, Probed, Vector
 from .options import Options
@@ -202,6 +203,9 @@ def assess_step(
         strict = jnp.minimum(options.rtol, jnp.maximum(1e-4 * options.rtol, 1e3 * jnp.finfo(taken.dtype).eps))
         options = options.replace(rtol=jnp.where(interval.time(s0) < control.strict_until, strict, options.rtol))
     own = tolerance(options, sizes, y.state, after.state)
+    model = interval.field.model
+    if isinstance(model, Guarded) and (unresolved := model.unresolved(after.state)) is not None:
+        own = own + unresolved
     of_state = error.state / own
     of_probe = error.probe / (own + options.rtol * jnp.abs(after.probe))
     squared = jnp.mean(jnp.maximum(of_state**2, jnp.where(is_negligible_step(interval, s0, s1), 0.0, of_probe**2)))

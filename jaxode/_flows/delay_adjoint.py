@@ -24,7 +24,7 @@ from jaxtyping import Array, Float, PyTree
 
 from .._core.loops import repeat
 from .._core.trees import accumulate, add, buffer, read, select, stop_gradient, write, zeros_like
-from .delay_history import BREAKS, NEIGHBOURS, STEPS, WINDOW, DelayHistory, Perturbation, Polynomial, step_coefficients
+from .delay_history import NEIGHBOURS, RING, WINDOW, DelayHistory, Perturbation, Polynomial, slot, step_coefficients
 from .field import Interval, Vector, delays_of
 from .options import Options
 from .pullback import Adjoint
@@ -41,14 +41,14 @@ class PastCotangents(NamedTuple):
 
     @classmethod
     def zeros(cls, y: Vector) -> "PastCotangents":
-        return cls(buffer(Polynomial.zero(y), STEPS), jnp.zeros(BREAKS))
+        return cls(buffer(Polynomial.zero(y), RING), jnp.zeros(RING))
 
     def take_step(self, number: Array, active: Array) -> tuple[Polynomial, "PastCotangents"]:
-        taken, steps = _take(self.steps, number % STEPS, active)
+        taken, steps = _take(self.steps, slot(number), active)
         return taken, self._replace(steps=steps)
 
     def take_break(self, number: Array, active: Array) -> tuple[Array, "PastCotangents"]:
-        taken, breaks = _take(self.breaks, number % BREAKS, active)
+        taken, breaks = _take(self.breaks, slot(number), active)
         return taken, self._replace(breaks=breaks)
 
 
@@ -60,10 +60,8 @@ def _take(ring: PyTree, index: Array, active: Array) -> tuple[PyTree, PyTree]:
 def holds_reads(history: DelayHistory, step: Array) -> Array:
     """Whether the ring of a replay holds this step and all that it reads. It does so for its last steps in any case."""
     assert history.last_step is not None
-    first = history.last_step - STEPS + 1
-    reaches = read(history.steps.earliest, step % STEPS) >= read(
-        history.steps.polynomial.start, (first + _MARGIN) % STEPS
-    )
+    first = history.last_step - RING + 1
+    reaches = read(history.steps.earliest, slot(step)) >= read(history.steps.polynomial.start, slot(first + _MARGIN))
     return (first <= 0) | (step >= history.last_step - 2) | ((step >= first) & reaches)
 
 
@@ -129,7 +127,7 @@ class Reads(NamedTuple):
                 delay, row = index // WINDOW, index % WINDOW
                 change = read(read(by_steps, delay), row + 1)
                 change = select(read(kept, delay), change, zeros_like(change))
-                return accumulate(ring, (read(now.first, delay) + row) % STEPS, change)
+                return accumulate(ring, slot(read(now.first, delay) + row), change)
 
             ring = lax.fori_loop(jnp.int32(0), jnp.int32(count * WINDOW), add_row, ring)
             pending = now.pending & (~kept | later | (now.first + WINDOW <= last))
@@ -142,7 +140,7 @@ class Reads(NamedTuple):
         breaks = past.breaks
         for side in range(2):
             for delay in range(count):
-                breaks = accumulate(breaks, (segment[delay] - 1 + side) % BREAKS, end.by_breaks[side, delay])
+                breaks = accumulate(breaks, slot(segment[delay] - 1 + side), end.by_breaks[side, delay])
         return adjoint._replace(y=end.by_y, inputs=add(adjoint.inputs, end.by_inputs)), PastCotangents(steps, breaks)
 
 
@@ -154,14 +152,14 @@ def reverse_steps(
 
     def remain(solver_index: int, state: tuple[Array, Adjoint]) -> Array:
         number = state[0] - 1
-        own = read(history.steps.solver_index, number % STEPS) >= solver_index
+        own = read(history.steps.solver_index, slot(number)) >= solver_index
         return wanted & (number >= first) & own & holds_reads(history, number)
 
     def back(
         solver: diffrax.AbstractSolver, state: tuple[Array, Adjoint], past: PastCotangents, active: Array
     ) -> tuple[tuple[Array, Adjoint], PastCotangents]:
         number, adjoint = state[0] - 1, state[1]
-        taped = read(history.steps, number % STEPS)
+        taped = read(history.steps, slot(number))
         s0, s1 = stop_gradient(taped.fractions)
 
         def step(inputs: PyTree, y: Vector, history: DelayHistory) -> tuple[Vector, Polynomial]:

@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from .._core.autodiff import contract
 from .._core.trees import add, buffer, read, stop_gradient, write, zeros_like
 from .._solvers.rosenbrock import Rodas5P
 
-STEPS, BREAKS = 4096, 4096
+RING = 4096  # how many steps are kept, and how many breakpoints; a power of two
 SMOOTH = 4  # the order from which a break is left to step control
 NEIGHBOURS = 3  # the steps on either side that may stand in for a short one
 WINDOW = 12  # the past steps whose cotangents one pullback gives, for each delay
@@ -28,6 +28,11 @@ NEGLIGIBLE = 1e-7  # of the solve's span of time
 # `_FIT` gives the coefficients of x to x^5 from the changes since the first point.
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 6))) / 2
 _FIT = np.linalg.inv(np.vander(_NODES[1:], 6, increasing=True)[:, 1:])
+
+
+def slot(number: Array) -> Array:
+    """The place in a ring of the step or the breakpoint with this number."""
+    return number & (RING - 1)
 
 
 class Polynomial(NamedTuple):
@@ -90,11 +95,11 @@ def _last_not_after(t: Array, times: Array, first: Array, end: Array) -> Array:
     t, times = stop_gradient((t, times))
 
     def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) // 2
-        later = read(times, middle % len(times)) <= t
+        middle = (ends[0] + ends[1]) >> 1
+        later = read(times, slot(middle)) <= t
         return jnp.where(later, middle, ends[0]), jnp.where(later, ends[1], middle)
 
-    return lax.fori_loop(0, len(times).bit_length(), bisect, (first, jnp.maximum(end, first)))[0]
+    return lax.fori_loop(0, RING.bit_length(), bisect, (first, jnp.maximum(end, first)))[0]
 
 
 class DelayHistory(NamedTuple):
@@ -111,53 +116,53 @@ class DelayHistory(NamedTuple):
         """The start `t0` is the first breakpoint, and every delay reads from the model's `history` before it."""
         zero = jnp.zeros((), jnp.int32)
         polynomial = Polynomial.zero(y).state
-        steps = buffer(Steps(Polynomial(t0, t0, polynomial), polynomial, jnp.zeros(2), zero, jnp.zeros(())), STEPS)
+        steps = buffer(Steps(Polynomial(t0, t0, polynomial), polynomial, jnp.zeros(2), zero, jnp.zeros(())), RING)
         start = Breakpoints(t0, zero, zero)
-        breaks = write(buffer(start, BREAKS), 0, start)
+        breaks = write(buffer(start, RING), 0, start)
         segments = Segments(zero + 1, jnp.zeros(len(delays), jnp.int32), stop_gradient(delays))
         return cls(steps, breaks, segments, zero, NEGLIGIBLE * span)
 
     @property
     def oldest(self) -> Array:
         """The number of the first step that the ring still holds."""
-        return (self.taken if self.perturbation is None or self.last_step is None else self.last_step) - STEPS + 1
+        return (self.taken if self.perturbation is None or self.last_step is None else self.last_step) - RING + 1
 
     def segment_ends(self) -> Float[Array, "2 delays"]:
         """The times of the breakpoints before and after each delayed time."""
-        numbers = jnp.stack([self.segments.segment - 1, self.segments.segment]) % BREAKS
+        numbers = slot(jnp.stack([self.segments.segment - 1, self.segments.segment]))
         times = jax.vmap(jax.vmap(lambda number: read(self.breaks.time, number)))(numbers)
         return times if self.perturbation is None else times + self.perturbation.breaks
 
-    def _steps_of(self, delay: int) -> tuple[Array, Array]:
+    def _steps_of(self, delay: ArrayLike) -> tuple[Array, Array]:
         """The first step of the delay's segment, and the first after it."""
-        segment = self.segments.segment[delay]
-        first = jnp.maximum(read(self.breaks.step, (segment - 1) % BREAKS), self.oldest)
-        return first, jnp.where(segment < self.segments.breaks, read(self.breaks.step, segment % BREAKS), self.taken)
+        segment = read(self.segments.segment, delay)
+        first = jnp.maximum(read(self.breaks.step, slot(segment - 1)), self.oldest)
+        return first, jnp.where(segment < self.segments.breaks, read(self.breaks.step, slot(segment)), self.taken)
 
-    def step_at(self, delay: int, t: Array) -> Array:
+    def step_at(self, delay: ArrayLike, t: Array) -> Array:
         """The number of the step of the delay's segment that holds `t`."""
         return _last_not_after(t, self.steps.polynomial.start, *self._steps_of(delay))
 
-    def state_at(self, delay: int, t: Array) -> Array:
+    def state_at(self, delay: ArrayLike, t: Array) -> Array:
         """From the steps of the delay's segment, which must not be the history."""
         (first, end), holder = self._steps_of(delay), self.step_at(delay, t)
         # A step that a stop has cut very short has no usable second derivative. A long neighbour reaches over it.
         offsets = jnp.arange(-NEIGHBOURS, NEIGHBOURS + 1, dtype=holder.dtype)
         near = jnp.clip(holder + offsets, first, jnp.maximum(end - 1, first))
-        starts, lengths = jax.vmap(lambda number: read(stop_gradient(self.steps.polynomial[:2]), number % STEPS))(near)
+        starts, lengths = jax.vmap(lambda number: read(stop_gradient(self.steps.polynomial[:2]), slot(number)))(near)
         reaches = jnp.abs(stop_gradient(t) - starts - lengths / 2) <= 0.51 * lengths
         best = jnp.where(jnp.any(reaches), read(near, jnp.argmax(jnp.where(reaches, lengths, -1.0))), holder)
-        polynomial = read(self.steps.polynomial, best % STEPS)
+        polynomial = read(self.steps.polynomial, slot(best))
         if self.perturbation is not None:
-            row = jnp.clip(best - self.perturbation.first[delay] + 1, 0, WINDOW + 1)
+            row = jnp.clip(best - read(self.perturbation.first, delay) + 1, 0, WINDOW + 1)
             polynomial = add(polynomial, read(read(self.perturbation.steps, delay), row))
         return polynomial.at(t)
 
     def has_lost(self, times: Array) -> Array:
         """Whether a ring has dropped what one of these delayed times needs."""
-        oldest = read(self.steps.polynomial.start, (self.taken + 1) % STEPS)
-        lost_step = (self.taken >= STEPS) & jnp.any(times < oldest)
-        lost_break = self.segments.breaks - jnp.min(self.segments.segment) >= BREAKS - 2
+        oldest = read(self.steps.polynomial.start, slot(self.taken + 1))
+        lost_step = (self.taken >= RING) & jnp.any(times < oldest)
+        lost_break = self.segments.breaks - jnp.min(self.segments.segment) >= RING - 2
         return lost_step | lost_break
 
     def with_segments(self, **changes: Array) -> "DelayHistory":
@@ -167,11 +172,11 @@ class DelayHistory(NamedTuple):
         """A delay that an event or a covariate has changed at `t` may have jumped into another segment."""
         t, delays = stop_gradient((t, delays))
         count, segment, before = self.segments
-        first = jnp.maximum(count - BREAKS + 1, 0)
+        first = jnp.maximum(count - RING + 1, 0)
         # A time that misses a breakpoint by rounding alone has reached it.
         then = t - delays + 4 * jnp.finfo(t.dtype).eps * jnp.abs(t)
         passed = jax.vmap(lambda then: _last_not_after(then, self.breaks.time, first, count))(then) + 1
-        passed = jnp.where(then < read(self.breaks.time, first % BREAKS), 0, passed)
+        passed = jnp.where(then < read(self.breaks.time, slot(first)), 0, passed)
         jumped = jnp.abs(delays - before) > 1e-6 * jnp.abs(before) + self.negligible
         return self.with_segments(segment=jnp.where(jumped, passed, segment), delays=delays)
 
@@ -210,9 +215,9 @@ def with_break(
     That makes a new one only if it `propagates`: if the right-hand side reads the past.
     """
     count, segment, _ = delay_history.segments
-    passed = jax.vmap(lambda number: read(delay_history.breaks.order, number % BREAKS))(segment - down)
+    passed = jax.vmap(lambda number: read(delay_history.breaks.order, slot(number)))(segment - down)
     order = jnp.minimum(order, jnp.min(jnp.where((up | down) & propagates, passed + 1, SMOOTH)))
-    breaks = write(delay_history.breaks, count % BREAKS, Breakpoints(t, order, delay_history.taken))
+    breaks = write(delay_history.breaks, slot(count), Breakpoints(t, order, delay_history.taken))
     return delay_history._replace(breaks=breaks).with_segments(
         breaks=count + (order < SMOOTH), segment=segment + up - down
     )

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._core.smoothness import Argument
-from .._core.trees import float_positions, select_leaves, stop_gradient, stop_gradient_unless
+from .._core.trees import float_positions, read, select_leaves, stop_gradient, stop_gradient_unless
 from .._model.layout import Layout
 from .._model.model import Guarded, Model, Past, past_of
 from .._solvers.exponential import Transitions
@@ -54,17 +54,22 @@ class Field(eqx.Module):
     def mass(self) -> Mass | None:
         return mass_of(self.model, self.layout.size)
 
-    def delayed_states(self, t: Array, y: Vector) -> list[Vector]:
+    def delayed_states(self, t: Array, y: Vector) -> Float[Array, "delays n"]:
         """The state at `t - delay`, for each delay."""
-        assert self.delay_history is not None
-        delayed_states = []
-        for number, delay in enumerate(delays_of(self.model, self.layout, t, y)):
-            early = self.delay_history.segments.segment[number] == 0
+        delay_history, delays = self.delay_history, delays_of(self.model, self.layout, t, y)
+        assert delay_history is not None
+
+        def state(pair: tuple[Array, Array]) -> Vector:
+            number, delay = pair
+            early = read(delay_history.segments.segment, number) == 0
             model, then = stop_gradient_unless(early, (self.model, t - delay))
             source: Any = past_of(model) or model
             history = self.layout.flatten(source.history(then), "history")
-            delayed_states.append(jnp.where(early, history, self.delay_history.state_at(number, t - delay)))
-        return delayed_states
+            return jnp.where(early, history, delay_history.state_at(number, t - delay))
+
+        if len(delays) == 1:
+            return state((jnp.int32(0), delays[0]))[None]
+        return jax.lax.map(state, (jnp.arange(len(delays), dtype=jnp.int32), delays))
 
     def with_past(self, t: Array, y: Vector) -> Vector:
         """`y` with the past values in their places, for a model that keeps them in its state."""
@@ -75,7 +80,7 @@ class Field(eqx.Module):
     def point(self, t: Array, y: Vector) -> Point:
         delayed_states = None
         if self.delay_history is not None and past_of(self.model) is None:
-            delayed_states = self.delayed_states(t, y)
+            delayed_states = list(self.delayed_states(t, y))
         time = jnp.asarray(t, float)
         return Point(self.model, self.layout, self.structure, time, self.with_past(t, y), delayed_states)
 
@@ -105,11 +110,11 @@ def _with_past(field: Field, t: Array, y: Vector) -> Vector:
     for _ in range(past.depth):
         delays = past.delays(t, y)
         negligible = delays <= field.delay_history.negligible
-        states = jnp.stack(field.delayed_states(t, y))
+        states = field.delayed_states(t, y)
         present = past.inserted(y, jnp.where(negligible[:, None], y[None], states))
         undelayed = dataclasses.replace(field, delay_history=None)
         undelayed, now, present = stop_gradient_unless(jnp.any(negligible), (undelayed, t, present))
-        slope = jnp.nan_to_num(undelayed.velocity(now, present))
+        slope = jnp.nan_to_num((undelayed.velocity if past.of_algebraic_states else undelayed.rhs)(now, present))
         y = past.inserted(y, jnp.where(negligible[:, None], y[None] - delays[:, None] * slope[None], states))
     return y
 

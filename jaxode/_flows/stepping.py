@@ -21,7 +21,7 @@ from .control import (
     is_negligible_step,
     next_fraction,
 )
-from .delay_history import STEPS, Steps, step_coefficients
+from .delay_history import Steps, slot, step_coefficients
 from .field import Interval, Probed, Vector, delays_of
 from .options import Options
 from .resolution import longest_step
@@ -72,9 +72,9 @@ class _Attempt(NamedTuple):
     controller_state: PyTree  # of a diffrax controller
 
 
-def _within_delays(interval: Interval, progress: Progress) -> tuple[StepControlState, Array]:
+def _within_delays(interval: Interval, progress: Progress, slope: Vector) -> tuple[StepControlState, Array]:
     """A step may read only what is already known, so it cannot exceed any delay. Also gives the earliest time read."""
-    interval, y = stop_gradient((interval, progress.y))
+    interval, y, slope = stop_gradient((interval, progress.y, slope))
     field, t, control = interval.field, interval.time(progress.s), progress.control
     history = field.delay_history
     assert history is not None
@@ -84,7 +84,7 @@ def _within_delays(interval: Interval, progress: Progress) -> tuple[StepControlS
     if past_of(field.model) is not None:
         # A negligible delay reads no step, and sets no limit for as long as it stays so.
         allowed = delays >= -history.negligible
-        ahead = delays_of(field.model, field.layout, t + control.dt, y + control.dt * interval.slope(progress.s, y))
+        ahead = delays_of(field.model, field.layout, t + control.dt, y + control.dt * slope)
         stays = (delays <= history.negligible) & (ahead <= history.negligible)
         longest = jnp.where(stays, jnp.inf, jnp.maximum(delays, history.negligible))
     status = flag(control.status, ~jnp.all(allowed) | history.has_lost(t - delays), Status.BAD_DELAY)
@@ -115,11 +115,12 @@ def _attempt(
     s, y, control = state.progress
     goal = state.goal
     crossings, steady_test = state.stop_conditions
-    earliest = jnp.zeros(())
+    earliest, slope = jnp.zeros(()), y
     if interval.field.delay_history is not None:
         history = interval.field.delay_history._replace(steps=step_log, taken=control.accepted)
         interval = interval.with_field(delay_history=history)
-        control, earliest = _within_delays(interval, state.progress)
+        slope = interval.slope(s, y)
+        control, earliest = _within_delays(interval, state.progress, slope)
 
     solver = options.solvers[solver_index]
     length = stop_gradient(interval.length)
@@ -135,9 +136,9 @@ def _attempt(
         step_log = write(step_log, control.accepted % step_log.length, Tape(s, s1, control.solver_index, y))
     elif step_log is not None:
         ends = interval.time(s), term.contr(s, s1)
-        polynomial, (probe,) = step_coefficients(*ends, step.interpolant, before, interval.slope(s, y))
+        polynomial, (probe,) = step_coefficients(*ends, step.interpolant, before, slope)
         kept = Steps(polynomial, stop_gradient(probe), jnp.stack([s, s1]), control.solver_index, earliest)
-        step_log = write(step_log, control.accepted % STEPS, kept)
+        step_log = write(step_log, slot(control.accepted), kept)
 
     allowed = tolerance(options, control.sizes, y, step.y.state)
     stiffness = stiffness_of(solver, step, allowed, options)

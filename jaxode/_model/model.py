@@ -110,6 +110,10 @@ class Guarded(Model):
     def after_events(self, t: Array, y: Array, earlier: Array, fresh: Array, arrived: Array) -> Array:
         """The state to go on from: at the start (`fresh`), and after each interval, which may have `arrived`."""
 
+    def unresolved(self, y: Array) -> Array | None:
+        """For each state, an error that a step may always make, because its equation holds no better."""
+        return None
+
     @property
     def past(self) -> "Past | None":
         """How it reads earlier states, if it does."""
@@ -130,6 +134,11 @@ class Past(Protocol):
     @property
     def in_rates(self) -> bool:
         """Whether `rhs` reads any past value."""
+        ...
+
+    @property
+    def of_algebraic_states(self) -> bool:
+        """Whether it reads the past of a state whose derivative is not its entry of `rhs`."""
         ...
 
     @property

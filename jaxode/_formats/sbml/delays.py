@@ -85,6 +85,7 @@ class Delays:
     def __init__(self, places: dict[str, Place], states: Sequence[str], rates: Sequence[Expression]) -> None:
         self.formulas = list(dict.fromkeys(place.delay for place in places.values()))
         self.in_rates = any(not rate.symbols.isdisjoint(places) for rate in rates)
+        self.states = {place.state for place in places.values()}  # whose past is read
         self._places, self._states = places, list(states)
 
         @functools.cache

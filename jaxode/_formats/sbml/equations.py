@@ -128,7 +128,7 @@ class Equations:
         self.past = Places(self._is_state)
         self._looks_back = any(map(_has_delay, [*d.formulas, *d.initial.values()]))
         self.fast: FastReactions | None = None
-        self._fast_species = d.reacting & set().union(*d.fast.values())
+        self.fast_species = d.reacting & set().union(*d.fast.values())
         self.now = _written_out(self._refusing_cycles(self._value), self.past.delayed)
         self.at_start = _written_out(self._refusing_cycles(self._initial_value), before_start)
         self._states_at_start = substituting(self._variable_at_start)
@@ -162,7 +162,7 @@ class Equations:
         changes: dict[str, dict[str, Expression]] = {}
         continuous = {TIME.value, *d.rates, *self.algebraic, *d.reacting, *self.past.places}
         for reaction, column in d.fast.items():
-            own = {name: value for name, value in column.items() if name in self._fast_species}
+            own = {name: value for name, value in column.items() if name in self.fast_species}
             stoichiometries[reaction] = {name: self.now(value) for name, value in own.items()}
             changes[reaction] = {name: self.now(self._into_state(name, value)) for name, value in own.items()}
             if any(change.symbols & continuous for change in changes[reaction].values()):
@@ -236,7 +236,7 @@ class Equations:
         size = self.amounts.get(name)
         if name in d.rules or name in self.algebraic or size in d.rules or size in self.algebraic:
             raise ValueError(f"jaxode cannot represent the csymbol `rateOf` of {name}, whose value a rule gives.")
-        if name in self._fast_species:
+        if name in self.fast_species:
             raise ValueError(f"jaxode cannot represent the csymbol `rateOf` of {name}, which a fast reaction changes.")
         change = self.derivative(name) if name in self._is_state else ZERO
         if size is None:

@@ -6,8 +6,8 @@ rates `v`. With their extents `e` since the last stop, and the changes `c` that 
     x' - c' = slow(x) + a c,        0 = c - S e,        0 = C v(x) - b e.
 
 It has index 1 and a constant mass matrix. Whatever `a` is, `c' + a c` is just the flux that keeps the equilibrium; a
-positive one lets the extents come to rest in a steady state. The tiny `b` leaves a reaction whose rate constant is zero
-where it is, in place of a singular matrix.
+positive one lets the extents come to rest in a steady state. Each `b` is set at a stop, and is all but zero unless the
+matrix would be singular: at a double root, or where a rate constant is zero, whose reaction then stays where it is.
 
 The constraint may have several roots, as `k A B = 0` has. So at the start and after each jump, the fast reactions alone
 are followed to the equilibrium that they reach, which is the stable one.
@@ -26,12 +26,15 @@ from ..._core.autodiff import implicit
 from ..._core.linear_map import LinearMap
 from ..._core.trees import select, stop_gradient
 from ..._solvers import dense
-from .expressions import ZERO, Expression, function, number, substituting, symbol, total
+from .expressions import ZERO, Expression, choose, function, number, substituting, symbol, total
 from .program import Program, constant_value
 
-_A, _B = 1e-3, 1e-12  # per unit of time
-_NEGATIVE = 1e-7  # of the species of its reactions: one further below zero shows that a root has become unstable
-_STARTED = ":fast:started"  # zero until the first equilibrium, for which algebraic rules are solved first
+_A = 1e-3  # per unit of time, as are the next two
+_OFF = 1e-9  # a rate constant below this counts as zero
+_B_WHEN_OFF = 1e-6  # if it rises again, the reaction starts so gradually that steps can follow
+# As fractions of a species and its partners in fast reactions: how far it must be below zero to show that a root has
+# become unstable, and the error that the constraint leaves in it.
+_NEGATIVE, _UNRESOLVED = 1e-7, 1e-11
 Changes = Mapping[str, Mapping[str, Expression]]  # by reaction and state: the change per unit of extent
 
 
@@ -66,7 +69,7 @@ class FastReactions:
     """The formulas of the module's docstring.
 
     Attributes:
-        states: The hidden states: the changes, the extents, and a flag.
+        states: The hidden states: the changes, the extents, and each `b`.
         equations: The right-hand side of each.
         leaks: The term `a c` of each species that takes part.
         guard: Two sides, whose difference is positive while no species is negative.
@@ -88,18 +91,22 @@ class FastReactions:
             made = total(change * symbol(self.extents[j]) for i, j, change in self.entries if i == row)
             self.equations[name] = symbol(name) - made
         for name, rate in zip(self.extents, self.rates, strict=True):
-            self.equations[name] = symbol(_STARTED) * rate - number(_B) * symbol(name)
-        self.equations[_STARTED] = ZERO
+            # `b` is zero only before the first equilibrium, for which any algebraic rules are solved first.
+            b = symbol(f"{name}:b")
+            self.equations[name] = choose(b, rate - b * symbol(name), symbol(name))
+        self.equations |= {f"{name}:b": ZERO for name in self.extents}
         self.states = list(self.equations)
         self.leaks = {
             name: number(_A) * symbol(change) for name, change in zip(self.species, self.changes, strict=True)
         }
-        margins = []
-        for name in self.species:
-            partners = dict.fromkeys(
-                each for reaction in basis if name in changes[reaction] for each in changes[reaction]
-            )
-            margins.append(symbol(name) + number(_NEGATIVE) * total(function("abs", symbol(each)) for each in partners))
+        self.partners: dict[str, list[str]] = {}  # of a species or its change: all that share a fast reaction with it
+        for name, change in zip(self.species, self.changes, strict=True):
+            partners = [each for reaction in basis if name in changes[reaction] for each in changes[reaction]]
+            self.partners[name] = self.partners[change] = list(dict.fromkeys(partners))
+        margins = [
+            symbol(name) + number(_NEGATIVE) * total(function("abs", symbol(each)) for each in self.partners[name])
+            for name in self.species
+        ]
         self.guard = Expression("min", *margins, number(np.inf)), ZERO
 
     def write_mass(self, mass: np.ndarray, states: Sequence[str]) -> None:
@@ -135,9 +142,9 @@ def _relaxed(rate: Callable[[Array], Array], start: Array, scale: Array) -> Arra
         extents, step = select(agree, (now.extents + halves, 4 * now.step), (now.extents, now.step / 2))
         return _Relaxation(extents, step, now.attempts + 1)
 
-    eps, longest = jnp.finfo(start.dtype).eps, 100 / _B
+    eps, longest = jnp.finfo(start.dtype).eps, 100 / _OFF
     fastest = jnp.max(jnp.sum(jnp.abs(jax.jacfwd(rate)(start)), axis=1) + jnp.abs(rate(start)) / scale)
-    first = _Relaxation(start, 0.01 / jnp.maximum(fastest, _B), jnp.zeros((), jnp.int32))
+    first = _Relaxation(start, 0.01 / jnp.maximum(fastest, _OFF), jnp.zeros((), jnp.int32))
     end = lax.while_loop(lambda now: (now.step < longest) & (now.attempts < 5000), attempt, first)
     return jnp.where(end.step < longest, jnp.nan, end.extents)
 
@@ -154,7 +161,14 @@ class Equilibrium:
         self._to_states = LinearMap.of([{row: 1.0} for row in rows], len(states)).transposed
         self._from_extents = LinearMap.of([{column: 1.0} for _, column, _ in fast.entries], len(fast.extents))
         self._hidden = np.isin(states, fast.states)
-        self._cleared = np.array([name == _STARTED for name in states], float)
+        self._to_b = LinearMap.of([{states.index(f"{name}:b"): 1.0} for name in fast.extents], len(states)).transposed
+        # An extent has other units than the species, and no error of its own beside that of the changes.
+        self._is_extent = np.isin(states, fast.extents)
+        partners = [{states.index(each): 1.0 for each in fast.partners.get(name, ())} for name in states]
+        self._partners = LinearMap.of(partners, len(states))
+
+    def unresolved(self, y: Array) -> Array:
+        return jnp.where(self._is_extent, jnp.inf, _UNRESOLVED * self._partners(jnp.abs(y)))
 
     def constants(self, inputs: Array) -> tuple[Array, Array]:
         return self._rates.constants(inputs), self._entries.constants(inputs)
@@ -170,7 +184,7 @@ class Equilibrium:
         def rate(extents: Array, given: PyTree) -> Array:
             variables, entries, constants = given
             arguments = jnp.concatenate([moved(extents, variables, entries), variables[count:]])
-            return self._rates(arguments, constants) - _B * extents
+            return self._rates(arguments, constants) - _OFF * extents
 
         given = variables, entries, constants[0]
         fixed = stop_gradient(given)
@@ -185,4 +199,11 @@ class Equilibrium:
         # A root with a negative species is left in the direction that makes that less so.
         start = jnp.nan_to_num(by_extent(weights * jnp.maximum(-amounts, 0.0)) / norms / 2)
         extents = implicit(rate, _relaxed(lambda extents: rate(extents, fixed), start, scale), given, dense.solve)
-        return jnp.where(self._hidden, self._cleared, moved(extents, variables, entries))
+        # At a double root there is no slope, so the rate constants are also read a little before it.
+        points = stop_gradient(jnp.stack([extents, extents - 0.01 * scale]))
+        slopes = jnp.nan_to_num(jax.vmap(jax.jacfwd(lambda extents: rate(extents, fixed)))(points))
+        here, before = jnp.max(jnp.abs(slopes) * scale[None, None] / scale[None, :, None], axis=2)
+        limits = jnp.finfo(here.dtype)
+        b = jnp.where(here < 1e-3 * before, 50 * limits.eps * before, limits.tiny**0.5)
+        b = jnp.where(jnp.maximum(here, before) < _OFF, _B_WHEN_OFF, b)
+        return jnp.where(self._hidden, self._to_b(b), moved(extents, variables, entries))

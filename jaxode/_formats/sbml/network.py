@@ -219,6 +219,12 @@ class NetworkModel(Guarded):
             return y
         return jnp.concatenate([network.equilibrium(constants, network.arguments(t, y)), y[network.count :]])
 
+    def unresolved(self, y: Array) -> Array | None:
+        network = self.network
+        if network.equilibrium is None:
+            return None
+        return jnp.pad(network.equilibrium.unresolved(y[: network.count]), (0, network.size - network.count))
+
     @property
     def past(self) -> "_Past | None":
         return None if self.network.delays is None else _Past(self, self.network.delays)
@@ -231,6 +237,8 @@ class _Past:
         self._model, self._program = model, delays.program
         self.depth, self.in_rates, self.places = delays.depth, delays.in_rates, delays.places
         self.inserted = delays.inserted
+        equations = model.network.equations
+        self.of_algebraic_states = not delays.states.isdisjoint([*equations.algebraic, *equations.fast_species])
 
     def history(self, t: Array) -> Array:
         network = self._model.network
