@@ -61,6 +61,7 @@ def _entry(name: str, member: Any) -> str:
         "Fit",
         "NonmemRun",
         "PEtabProblem",
+        "Posterior",
         "Profile",
         "Sensitivities",
         "Solution",

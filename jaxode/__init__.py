@@ -14,6 +14,8 @@ from ._estimation.compare import compare
 from ._estimation.estimate import Estimate, estimate
 from ._estimation.fit import fit
 from ._estimation.load import load_fit
+from ._estimation.posterior.result import Posterior
+from ._estimation.posterior.sample import sample_posterior
 from ._estimation.result import Fit
 from ._evaluation.curvature import check_gradient, hessian, hvp, parameter_names
 from ._evaluation.etas import estimate_etas
@@ -72,6 +74,7 @@ __all__ = [
     "PEtabProblem",
     "Poisson",
     "Population",
+    "Posterior",
     "Profile",
     "Rodas5P",
     "Route",
@@ -106,6 +109,7 @@ __all__ = [
     "read_nonmem",
     "read_petab",
     "read_sbml",
+    "sample_posterior",
     "sensitivities",
     "simulate",
     "solve",
