@@ -46,14 +46,14 @@ def notes_on_convergence(table: pd.DataFrame, chains: int, draws: int) -> list[s
     r_hat, ess = table["r_hat"].to_numpy(), table[["ess_bulk", "ess_tail"]].to_numpy().min(axis=1)
     if (disagree := ~(r_hat <= _LARGEST_R_HAT)).any():
         notes.append(
-            f"The chains disagree about {listed(names[disagree].tolist())}: R-hat reaches {r_hat.max():.3f}, and should "
-            f"be at most {_LARGEST_R_HAT}. Raise `warmup` and `draws`. If that does not help, the posterior may have "
-            "several modes, or be improper: compare the chains, and narrow `priors` or `bounds`."
+            f"The chains disagree about {listed(names[disagree].tolist())}: R-hat reaches {r_hat.max():.3f}, and "
+            f"should be at most {_LARGEST_R_HAT}. Raise `warmup` and `draws`. If that does not help, the posterior may "
+            "have several modes, or be improper: compare the chains, and narrow `priors` or `bounds`."
         )
     if (scarce := ~(ess >= _LEAST_ESS * chains)).any():
         notes.append(
-            f"The draws of {listed(names[scarce].tolist())} are worth as few as {ess.min():.0f} independent ones, where "
-            f"{_LEAST_ESS * chains} are needed to trust the quantiles and R-hat. Raise `draws`."
+            f"The draws of {listed(names[scarce].tolist())} are worth as few as {ess.min():.0f} independent ones, "
+            f"where {_LEAST_ESS * chains} are needed to trust the quantiles and R-hat. Raise `draws`."
         )
     return notes
 
@@ -68,8 +68,8 @@ def notes_on_trajectories(records: Record) -> list[str]:
     if records.status.any():
         commonest = Status(int(np.bincount(records.status[records.status > 0]).argmax()))
         notes.append(
-            f"In {np.count_nonzero(records.status):,} of {total} a solve failed, and that point was rejected. The draws "
-            f"leave out all parameters at which solves fail. The commonest cause: {commonest.message}"
+            f"In {np.count_nonzero(records.status):,} of {total} a solve failed, and that point was rejected. The "
+            f"draws leave out all parameters at which solves fail. The commonest cause: {commonest.message}"
         )
     if np.mean(cut_short := records.n_steps >= 2**MAX_TREE_DEPTH - 1) > _MOST_AT_FULL_DEPTH:
         notes.append(

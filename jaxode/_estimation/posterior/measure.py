@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from ..._model.omega import Omega
 from ..._model.parameters import elements_named
 from ..fitting.coordinates import Coordinates
 from ..fitting.options import Prior
@@ -89,7 +90,10 @@ def has_improper_prior(measure: Measure, coordinates: Coordinates) -> np.ndarray
     """Which elements are uniform over an infinite range. The variances of its effects bound a covariance."""
     lower, upper = np.asarray(coordinates.lower), np.asarray(coordinates.upper)
     unbounded = np.isinf(upper - lower) | (np.asarray(measure.on_log_scale) & (lower <= 0))
-    return unbounded & coordinates.free & ~np.asarray(measure.has_prior) & ~coordinates.is_correlation
+    leaves = coordinates.leaves
+    of_covariances = [isinstance(leaf.owner, Omega) and leaf.name.endswith(".covariances") for leaf in leaves]
+    is_covariance = np.repeat(of_covariances, [np.size(leaf.value) for leaf in leaves])
+    return unbounded & coordinates.free & ~np.asarray(measure.has_prior) & ~is_covariance
 
 
 def listed(names: list[str]) -> str:

@@ -35,7 +35,7 @@ class Specification(NamedTuple):
     data: Data
     priors: Mapping[str, Prior] = {}
     fixed: Sequence[str] = ()
-    bounds: Bounds = {}
+    bounds: Bounds = {}  # noqa: RUF012
     method: str = "focei"
     likelihood: LikelihoodOptions = {}  # noqa: RUF012
     covariance: "pd.DataFrame | None" = None  # of the estimates, if the target is at those of a fit
@@ -101,10 +101,13 @@ def specification_of(
         raise ValueError('method="saem" is a search, not a likelihood. Use "laplace", "quadrature" or "importance".')
     priors = _by_name("priors", priors)
     own = _own(target, data, priors)
+    method = own.method if method is None else method
+    if "samples" in options and str(method).lower() != "importance":
+        raise ValueError('`samples` is an option of method="importance". Give `draws` for the length of a chain.')
     return own._replace(
         priors={**own.priors, **priors},
         fixed=[*own.fixed, *([fixed] if isinstance(fixed, str) else fixed)],
         bounds=_joined_bounds(own.bounds, _by_name("bounds", bounds)),
-        method=own.method if method is None else method,
+        method=method,
         likelihood=own.likelihood | options,
     )

@@ -83,12 +83,15 @@ def _log_logistic_slope(z: Array) -> Array:
 
 
 def transform_of(coordinates: Coordinates, lower: Vector, upper: Vector) -> Transform:
-    """From a fit's coordinates, and the bounds of all elements. No box bounds the angle of a partial correlation."""
-    free, is_angle = coordinates.free, coordinates.is_correlation
-    lower, upper = np.where(is_angle, -np.inf, lower), np.where(is_angle, np.inf, upper)
+    """From a fit's coordinates, and the bounds of all elements.
+
+    The bound of a covariance is none of a partial correlation. In a block that has one, as in one with a fixed entry,
+    the covariances move like other parameters, and a matrix that is not positive definite is rejected.
+    """
+    free, has_bound = coordinates.free, np.isfinite(lower) | np.isfinite(upper)
+    blocks = [block for block in coordinates.blocks if not has_bound[block.covariances].any()]
     for name in np.array(coordinates.labels)[free & (lower >= upper)][:1]:
         raise ValueError(f"The bounds and the prior of {name} leave it one value. Name it in `fixed`.")
-    natural = dataclasses.replace(
-        coordinates, lower=lower, upper=upper, logarithmic=np.zeros(len(free), bool), scale=np.ones(len(free))
-    )
+    linear = {"logarithmic": np.zeros(len(free), bool), "scale": np.ones(len(free))}
+    natural = dataclasses.replace(coordinates, lower=lower, upper=upper, blocks=blocks, **linear)
     return Transform(natural, lower[free], upper[free], coordinates.scale[free])
