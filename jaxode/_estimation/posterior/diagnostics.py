@@ -46,7 +46,7 @@ def notes_on_convergence(table: pd.DataFrame, chains: int, draws: int) -> list[s
     r_hat, ess = table["r_hat"].to_numpy(), table[["ess_bulk", "ess_tail"]].to_numpy().min(axis=1)
     if (disagree := ~(r_hat <= _LARGEST_R_HAT)).any():
         notes.append(
-            f"The chains disagree about {listed(names[disagree].tolist())}: R-hat reaches {r_hat.max():.3f}, and "
+            f"The chains disagree about {listed(names[disagree].tolist())}: R-hat reaches {r_hat.max():.4f}, and "
             f"should be at most {_LARGEST_R_HAT}. Raise `warmup` and `draws`. If that does not help, the posterior may "
             "have several modes, or be improper: compare the chains, and narrow `priors` or `bounds`."
         )

@@ -115,7 +115,7 @@ def _log_density(density: Density, state: ChainState) -> Callable[[Array], Array
     return log_density
 
 
-def _adapted(state: ChainState, stage: Stage, acceptance_rate: Array, target_acceptance: Any) -> ChainState:
+def _adapted(state: ChainState, stage: Stage, acceptance_rate: ArrayLike, target_acceptance: Any) -> ChainState:
     """Dual averaging of the step size starts afresh after each window, from its average in that window."""
     start_steps, update_steps, average_step = dual_averaging_adaptation(target_acceptance)
     _, add_draw, end_window = _mass_adaptation(len(state.centre))
@@ -135,7 +135,7 @@ def _iterate(density: Density, stages: Stage, target_acceptance: Array, block: B
         key, state.point, _log_density(density, state), state.step_size, metric, MAX_TREE_DEPTH
     )
     left, right = info.trajectory_leftmost_state, info.trajectory_rightmost_state
-    end = select(left.logdensity < right.logdensity, left, right)
+    end: Any = select(left.logdensity < right.logdensity, left, right)
     status = jnp.where(end.logdensity == -jnp.inf, end.logdensity_grad[0], 0)
     values, _ = density.transform(state.centre + state.factor @ point.position)
     record = Record(

@@ -132,7 +132,7 @@ def _dispersed(evaluate: Evaluate, around: Approximation, random: np.random.Gene
     """A start is drawn in where the log density falls by over four times what the approximation says."""
     centre, factor, log_density = around
     u = _DISPERSION * random.normal(size=len(centre))
-    u *= _halved(evaluate, centre, factor @ u, log_density - 2 * u @ u)
+    u *= _halved(evaluate, centre, factor @ u, log_density - 2 * float(u @ u))
     value, gradient, _ = evaluate(centre + factor @ u)
     key = random.integers(2**32, size=2, dtype=np.uint32)
     return initial_state(centre, factor, HMCState(u, value, gradient @ factor), key)
