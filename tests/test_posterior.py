@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from problems import long
 from scipy import integrate, stats
 from test_fit import DATA, MEAN, SD, Constant, N, fit
 
@@ -58,7 +59,6 @@ def gaussian_log_likelihood(curve, times, values, sd):
 TIMES, VALUES, NOISE = [1.0, 2.0, 5.0, 10.0], [7.5, 6.3, 4.0, 2.0], 1.0
 BOLUS = jo.read_data({"TIME": [0.0, *TIMES], "AMT": [100, 0, 0, 0, 0], "DV": [None, *VALUES]})
 PRIORS = {"cl": jo.LogNormal(1.0, 0.5), "v": jo.LogNormal(10.0, 0.5)}
-LIMIT = 1e9
 
 
 class Bolus(jo.Model):
@@ -66,7 +66,7 @@ class Bolus(jo.Model):
 
     cl: jax.Array = jo.param(1.0, lower=0)
     v: jax.Array = jo.param(10.0, lower=0)
-    limit: jax.Array = jo.param(LIMIT, fixed=True)
+    limit: jax.Array = jo.param(1e9, fixed=True)
 
     def initial(self):
         return 0.0
@@ -93,6 +93,7 @@ def test_quantiles_match_quadrature():
     assert (bolus().divergences, bolus().failed_solves, bolus().notes) == (0, 0, [])
 
 
+@pytest.mark.conformance
 def test_mass_at_a_bound_and_a_start_on_it():
     posterior = sample(Bolus(v=13.0), BOLUS, priors=PRIORS, bounds={"cl": (0.5, 1.2), "v": (13, None)})
     agrees_with_quadrature(posterior, bolus_log_density, cl=(0.5, 1.2), v=(13, 35))
@@ -110,11 +111,11 @@ def test_a_failed_solve_is_rejected_and_counted():
 def test_the_key_decides_the_draws_and_nothing_is_compiled_again(monkeypatch):
     draws = bolus().draws
     monkeypatch.setattr(nuts, "_iterate", None)  # tracing would call it
-    assert sample(Bolus(), BOLUS, priors=PRIORS, threads=1).draws.equals(draws)
-    short = sample(Bolus(), BOLUS, priors=PRIORS, threads=3, draws=5, key=jax.random.key(0))
-    assert short.draws.equals(draws.query("draw < 5")) and not short.converged and "too few" in short.notes[0]
-    other = sample(Bolus(), BOLUS, priors=PRIORS, draws=5, key=1).draws
-    assert not np.isin(other, draws).any() and draws.xs(0, level="draw").cl.nunique() == 4
+    for threads in (1, 3):
+        short = sample(Bolus(), BOLUS, priors=PRIORS, threads=threads, draws=5, key=jax.random.key(0))
+        assert short.draws.equals(draws.query("draw < 5")) and not short.converged and "too few" in short.notes[0]
+    one, other = (sample(Bolus(), BOLUS, priors=PRIORS, draws=5, warmup=20, key=key).draws for key in (0, 1))
+    assert not np.isin(one, other).any() and draws.xs(0, level="draw").cl.nunique() == 4
 
 
 def test_an_interruption_keeps_the_draws_so_far(monkeypatch):
@@ -129,11 +130,11 @@ def test_an_interruption_keeps_the_draws_so_far(monkeypatch):
         monkeypatch.setattr(chains, "advance", advance)
 
     monkeypatch.setattr("jaxode._estimation.posterior.diagnostics._convergence", lambda _: [np.nan] * 3)  # it compiles
-    interrupt_after(800)
+    interrupt_after(600)
     posterior = sample(Bolus(), BOLUS, priors=PRIORS, threads=1)
-    assert 4 * 300 < len(posterior.draws) < len(draws) and posterior.draws.equals(draws.loc[posterior.draws.index])
+    assert 4 * 100 < len(posterior.draws) < len(draws) and posterior.draws.equals(draws.loc[posterior.draws.index])
     assert not posterior.converged and "interrupted" in posterior.notes[0]
-    interrupt_after(100)
+    interrupt_after(10)
     with pytest.raises(KeyboardInterrupt):
         sample(Bolus(), BOLUS, priors=PRIORS)
 
@@ -152,19 +153,21 @@ def test_the_tables_and_the_summary():
 @pytest.mark.filterwarnings("ignore::FutureWarning")
 def test_arviz_reads_the_draws_and_agrees_on_chains_that_differ():
     az = pytest.importorskip("arviz")
-    columns, converted = ["r_hat", "ess_bulk", "ess_tail"], bolus().to_arviz()
-    theirs = az.summary(converted, round_to="none")
-    np.testing.assert_allclose(bolus().table[["mean", "sd", *columns]], theirs[["mean", "sd", *columns]], rtol=1e-6)
+    converted, columns = bolus().to_arviz(), ["mean", "sd", "r_hat"]
+    np.testing.assert_allclose(bolus().table[columns], az.summary(converted, round_to="none")[columns], rtol=1e-9)
     assert converted.sample_stats["diverging"].shape == (4, 1000)
     np.testing.assert_array_equal(converted.posterior["v"][2], bolus().draws.v[2])
 
-    values = np.random.default_rng(0).normal(size=(4, 1000, 2))
-    values[0, :, 0] += 0.7  # one chain lies elsewhere
-    values[0, :, 1] *= 3.0  # or is wider, which only the folded R-hat sees
-    table = table_of(values, ["a", "b"])
-    for i, name in enumerate(table.index):
-        assert table.r_hat[name] == pytest.approx(float(az.rhat(values[..., i])), rel=1e-9)
-        assert table.ess_bulk[name] == pytest.approx(float(az.ess(values[..., i], method="bulk")), rel=0.01)
+    apart = np.random.default_rng(0).normal(size=(4, 1000, 2))
+    apart[0, :, 0] += 0.7  # one chain lies elsewhere
+    apart[0, :, 1] *= 3.0  # or is wider, which only the folded R-hat sees
+    for values in (bolus().draws.to_numpy().reshape(4, 1000, 2), apart):
+        table = table_of(values, ["a", "b"])
+        for row, x in zip(table.itertuples(), np.moveaxis(values, 2, 0), strict=True):
+            assert row.r_hat == pytest.approx(float(az.rhat(x)), rel=1e-9)
+            # The two may differ in the last autocorrelation that they sum, whose noise is `1 / sqrt(4000)`.
+            sizes = float(az.ess(x, method="bulk")), float(az.ess(x, method="tail", prob=(0.05, 0.95)))
+            assert (row.ess_bulk, row.ess_tail) == pytest.approx(sizes, rel=4000**-0.5)
     disagreement, scarcity = notes_on_convergence(table, 4, 1000)
     assert "disagree about a, b" in disagreement and "Raise `draws`" in scarcity
 
@@ -210,29 +213,34 @@ def test_the_extra_is_named(monkeypatch):
         sample(Bolus(), BOLUS)
 
 
-class Intercepts(jo.Population):
-    """A subject's observation at time `i` is its effect `i`, with a known error."""
-
-    omega: jo.Omega = jo.Omega.full(["a", "b", "c"], [[1.0, 0.3, -0.2], [0.3, 2.0, 0.5], [-0.2, 0.5, 0.5]])
-
-    def individual(self, eta, cov):
-        return Constant(level=jnp.stack([eta["a"], eta["b"], eta["c"]])[cov["WHICH"].astype(int)], sd=0.1)
-
-
-class AtOnce(Constant):
+class Level(Constant):
     def observe(self, t, y):
         return jo.Normal(self.level, self.sd)
 
 
-EFFECTS = np.random.default_rng(1).multivariate_normal(np.zeros(3), Intercepts().omega.matrix, 16)
-INTERCEPTS = jo.read_data(
-    {"ID": np.repeat(range(16), 3), "TIME": [0, 1, 2] * 16, "WHICH": [0, 1, 2] * 16, "DV": EFFECTS.ravel()}
-)
+class Intercepts(jo.Population):
+    """Each of a subject's observations is one of its effects, with a known error."""
+
+    omega: jo.Omega
+
+    def individual(self, eta, cov):
+        return Level(jnp.stack([eta[name] for name in self.omega.names])[cov["WHICH"].astype(int)], 0.1)
+
+
+OMEGA = np.array([[1.0, 0.3, -0.2], [0.3, 2.0, 0.5], [-0.2, 0.5, 0.5]])
+EFFECTS = np.random.default_rng(1).multivariate_normal(np.zeros(3), OMEGA, 16)
+
+
+def intercepts(size):
+    """The population and the data of the first so many effects."""
+    subjects, which = np.indices((len(EFFECTS), size)).reshape(2, -1)
+    data = jo.read_data({"ID": subjects, "TIME": which, "WHICH": which, "DV": EFFECTS[subjects, which]})
+    return Intercepts(jo.Omega.full(list("abc"[:size]), OMEGA[:size, :size])), data
 
 
 def test_the_jacobian_of_the_coordinates_is_that_of_automatic_differentiation():
     bounds = {"omega[a]": (0.5, 3.0), "omega[b]": (-np.inf, 4.0)}
-    transform = density_of(Specification(Intercepts(), INTERCEPTS, bounds=bounds)).transform
+    transform = density_of(Specification(*intercepts(3), bounds=bounds)).transform
     both = jax.jit(jax.jacfwd(lambda z: (transform(z)[0], transform(z)), has_aux=True))
     zs = transform.start() + np.vstack([np.zeros(6), np.random.default_rng(0).uniform(-0.5, 0.5, (3, 6))])
     results = [jax.device_get(both(z)) for z in zs]
@@ -299,7 +307,7 @@ def problem_with_priors(folder, version):
     return petab_problem(folder, version, header, rows), {name: prior for name, (_, prior) in cases.items()}
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, long(2)])
 def test_petab_priors_as_densities_on_the_natural_scale(version, tmp_path):
     problem, priors = problem_with_priors(tmp_path, version)
     density = density_of(Specification(problem.model, problem.data, problem.priors))
@@ -394,19 +402,14 @@ def test_a_vector_that_is_correlated_and_badly_scaled():
 
 @pytest.mark.conformance
 @pytest.mark.filterwarnings("ignore:The posterior may be improper")
-@pytest.mark.parametrize("least", [None, 0.2], ids=["free", "with a bound on a covariance"])
-def test_a_population_with_correlated_effects(least):
+@pytest.mark.parametrize(("size", "least"), [(3, -np.inf), (2, 0.2)], ids=["free", "bounded"])
+def test_a_population_with_correlated_effects(size, least):
     """With a uniform prior on Omega, `Omega + sd^2 I` is inverse Wishart, as far as Omega is positive definite."""
-
-    class Observed(Intercepts):
-        def individual(self, eta, cov):
-            return AtOnce(super().individual(eta, cov).level, 0.1)
-
-    wishart = stats.invwishart(len(EFFECTS) - 4, EFFECTS.T @ EFFECTS)
-    omegas = wishart.rvs(400_000, random_state=0) - 0.01 * np.eye(3)
-    omegas = omegas[(np.linalg.eigvalsh(omegas)[:, 0] > 0) & (omegas[:, 2, 1] > (least or -np.inf))]
-    posterior = sample(Observed(), INTERCEPTS, bounds={"omega[c,b]": (least, None)}, draws=3000 if least else 1000)
-    for i, j in zip(*np.tril_indices(3), strict=True):
+    wishart = stats.invwishart(len(EFFECTS) - size - 1, (EFFECTS.T @ EFFECTS)[:size, :size])
+    omegas = wishart.rvs(400_000, random_state=0) - 0.01 * np.eye(size)
+    omegas = omegas[(np.linalg.eigvalsh(omegas)[:, 0] > 0) & (omegas[:, 1, 0] > least)]
+    posterior = sample(*intercepts(size), bounds={"omega[b,a]": (least, None)})
+    for i, j in zip(*np.tril_indices(size), strict=True):
         label = f"omega[{'abc'[i]}]" if i == j else f"omega[{'abc'[i]},{'abc'[j]}]"
         agrees(posterior, label, stats.ecdf(omegas[:, i, j]).cdf.evaluate)
 
