@@ -9,11 +9,13 @@ import inspect
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from test_fit import DATA, Constant, fit, grouped
 
 import jaxode as jo
 from jaxode._cli import command
+from jaxode._estimation.posterior.diagnostics import table_of
 
 RELEASED = Path(__file__).parent / "fixtures" / "interface.json"
 
@@ -55,6 +57,7 @@ def words():
     tables |= {"residuals": grouped().residuals(simulations=10), "compare": jo.compare(grouped(), grouped())}
     tables |= {"bootstrap": grouped().bootstrap(1, progress=False), "to_frame": jo.datasets.theophylline().to_frame()}
     tables |= {"intervals": profile.intervals, "curves": profile.curves}
+    tables |= {"posterior": table_of(np.zeros((1, 2, 1)), ["level"])}
     return {name: list(table.columns) for name, table in tables.items()} | {
         "flags": [
             f"{flag} {value}" for each in actions for flag in each.option_strings for value in each.choices or [""]

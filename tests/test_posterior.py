@@ -99,6 +99,7 @@ def test_mass_at_a_bound_and_a_start_on_it():
     agrees_with_quadrature(posterior, bolus_log_density, cl=(0.5, 1.2), v=(13, 35))
 
 
+@pytest.mark.conformance
 def test_a_failed_solve_is_rejected_and_counted():
     posterior = sample(Bolus(limit=1.9), BOLUS, priors=PRIORS)
     agrees_with_quadrature(posterior, bolus_log_density, cl=(0.05, 1.9), v=(4, 35))

@@ -26,9 +26,7 @@ def assemble(names: list[str], chains: dict[int, Record], plan: Plan, notes_on_p
     table = table_of(records.values, names)
     doubts = notes_on_convergence(table, len(numbers), length)
     if len(index) < plan.chains * plan.draws:
-        doubts.insert(
-            0, f"Sampling was interrupted after {counted(length, 'draw')} of {counted(len(numbers), 'chain')}."
-        )
+        doubts.insert(0, f"Sampling was interrupted after {counted(length, 'draw')} in each chain.")
     statistics = {name: column for name, column in records._asdict().items() if name not in ("values", "status")}
     return Posterior(
         draws=pd.DataFrame(records.values.reshape(-1, len(names)), index=index, columns=names),
