@@ -95,11 +95,80 @@ def test_state_dependent_delays():
             t -= value / slope
         return jnp.stack([y_of(x, 1.5), 1.5 - t])
 
-    def solved(x):
-        ys = jo.solve(Chasing(*x), [1.5], solver="tsit5", **TIGHT).ys
+    def solved(x, derivative="auto"):
+        ys = jo.solve(Chasing(*x), [1.5], solver="tsit5", derivative=derivative, **TIGHT).ys
         return jnp.concatenate([ys["y"], ys["z"]])
 
-    close(jets(solved)(jnp.array([1.0, 0.5])), jets(exact)(jnp.array([1.0, 0.5])), 1e-7)
+    x = jnp.array([1.0, 0.5])
+    close(jets(solved)(x), jets(exact)(x), 1e-7)
+    close(jax.jacrev(solved)(x, "tape"), jax.jacrev(exact)(x), 1e-7)
+
+
+def weighted(x, **options):
+    solution = jo.solve(Lagging(x[0], x[1]), TS, events=[jo.Dose(0, x[2], x[3])], **TIGHT, **options)
+    return jnp.sum(np.cos(TS) * solution.ys)
+
+
+def weighted_exact(x):
+    return jnp.sum(np.cos(TS) * (x[1] * response(TS + x[0], x[0]) + x[3] * response(TS - x[2], x[0])))
+
+
+X = np.array([0.9, 1.3, 0.55, 2.0])
+
+
+def test_the_tape_also_where_the_history_holds_only_part_of_the_solve():
+    gradient = jax.jit(lambda step: jax.grad(weighted)(X, derivative="tape", solver="tsit5", max_step=step))
+    for step in (1.0, 4e-4):  # the second takes over 10,000 steps
+        close(gradient(step), jax.grad(weighted_exact)(X), 1e-8)
+
+
+@pytest.mark.conformance
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"derivative": "adjoint", "solver": "rodas5p"},
+        {"derivative": "reverse", "solver": "dopri8"},
+        {"derivative": "tape", "solver": "tsit5", "batching": "vmap"},
+    ],
+    ids=str,
+)
+def test_reverse_methods_in_a_batch(options):
+    points = np.stack([X, [0.45, 0.3, 1.55, -1.0]])
+    gradients = jax.vmap(jax.grad(lambda x: weighted(x, **options)))(points)
+    close(gradients, jax.vmap(jax.grad(weighted_exact))(points), 1e-7)
+
+
+@pytest.mark.conformance
+def test_second_derivatives_over_the_tape():
+    close(jax.hessian(weighted)(X, derivative="tape", solver="tsit5"), jax.hessian(weighted_exact)(X), 1e-6)
+
+
+class Lengthened(Lagging):
+    """Its delay is a state, which an event can set."""
+
+    def history(self, t):
+        return {"y": self.level, "delay": 0.3}
+
+    def delays(self, t, y):
+        return (y["delay"],)
+
+    def rhs(self, t, y, past):
+        return {"y": -past[0]["y"], "delay": 0.0}
+
+    def observe(self, t, y):
+        return y["y"]
+
+
+@pytest.mark.conformance
+@pytest.mark.parametrize("derivative", ["tangent", "tape"])
+def test_a_delay_that_jumps(derivative):
+    """`y' = -1` until 0.3, then `t - 1.3` until the jump at 0.5, then -1 until `tau`, then `t - tau - 1`."""
+
+    def solved(tau):
+        events = [jo.Event("delay", 0.5, tau, "replace")]
+        return jo.solve(Lengthened(), [1.2], events=events, derivative=derivative, solver="tsit5").outputs[0]
+
+    close(jax.value_and_grad(solved)(1.0), (1 - 1.2 + 0.02 + 0.02, -0.2), 1e-7)
 
 
 def test_a_delay_is_estimated():
@@ -110,7 +179,7 @@ def test_a_delay_is_estimated():
 
 @pytest.mark.conformance
 def test_what_cannot_serve_says_what_can():
-    with pytest.raises(ValueError, match='Use "tangent"'):
-        jo.solve(Lagging(), TS, derivative="tape")
+    with pytest.raises(ValueError, match='Use "tangent" or "tape"'):
+        jo.solve(Lagging(), TS, derivative="backsolve")
     with pytest.raises(jo.SolveError, match="delay is not positive"):
         jo.solve(Lagging(-1.0), TS)

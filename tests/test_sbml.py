@@ -7,48 +7,47 @@ import libsbml
 import numpy as np
 import pytest
 from problems import close, long
+from sbml_files import sbml_file
 from studies import REFERENCE, reference
 
 import jaxode as jo
 from jaxode._core.linear_map import LinearMap
 
-SUITE = REFERENCE / "sbml-suite"
+SUITES = "sbml-suite", "sbml-suite-more"
+QUICK_OF_MORE = {"00978", "01477"}
 
 
-def tagged():
-    if not SUITE.exists():
+def tagged(suite):
+    if not (REFERENCE / suite).exists():
         return {"absent": set()}
-    with (SUITE / "tags.csv").open() as file:
+    with (REFERENCE / suite / "tags.csv").open() as file:
         return {case: set(tags.split()) for case, tags in list(csv.reader(file))[1:]}
 
 
 def cases():
-    """The fewest cases that cover every tag run always, and the others with the conformance tests."""
-    tags, quick = tagged(), []
-    missing = set().union(*tags.values())
+    """The fewest cases without delays that cover every tag run always, and the others with the conformance tests."""
+    tags = {case: own for case, own in tagged(SUITES[0]).items() if "CSymbolDelay" not in own}
+    quick, missing = {"absent", *QUICK_OF_MORE}, set().union(*tags.values())
     while missing:
-        quick.append(max(tags, key=lambda case: len(tags[case] & missing)))
-        missing -= tags[quick[-1]]
-    return [pytest.param(case, marks=[pytest.mark.conformance] * (bool(quick) and case not in quick)) for case in tags]
+        quick.add(best := max(tags, key=lambda case: len(tags[case] & missing)))
+        missing -= tags[best]
+    return [(pytest.param if case in quick else long)(suite, case) for suite in SUITES for case in tagged(suite)]
 
 
-@pytest.mark.parametrize("case", cases())
-def test_suite(case):
-    folder = reference("sbml-suite", case)
-    if "CSymbolDelay" in tagged()[case]:
-        with pytest.raises(ValueError, match="csymbol `delay`"):
-            jo.read_sbml(folder / "model.xml")
-        return
+@pytest.mark.parametrize(("suite", "case"), cases())
+def test_suite(suite, case):
+    folder = reference(suite, case)
     settings = {
         k: v.strip() for k, _, v in (line.partition(":") for line in (folder / "settings.txt").read_text().splitlines())
     }
     header, *rows = csv.reader((folder / "results.csv").read_text().strip().splitlines())
     expected = dict(zip(map(str.strip, header[1:]), np.array(rows, float).T[1:], strict=True))  # time comes first
     ts = float(settings["start"]) + np.linspace(0, float(settings["duration"]), int(settings["steps"]) + 1)
-    outputs, document = (
-        jo.solve(jo.read_sbml(folder / "model.xml"), ts).outputs,
-        libsbml.readSBML(str(folder / "model.xml")),
-    )
+    outputs = jo.solve(jo.read_sbml(folder / "model.xml"), ts).outputs
+    document, flatten = libsbml.readSBML(str(folder / "model.xml")), libsbml.ConversionProperties()
+    if "comp:" in " ".join(tagged(suite)[case]):
+        flatten.addOption("flatten comp", True), flatten.addOption("performValidation", False)
+        document.convert(flatten)
     for name in settings["variables"].replace(",", " ").split():
         values, species = np.asarray(outputs[name]), document.getModel().getSpecies(name)
         if species and document.getModel().getCompartment(species.compartment).getSpatialDimensionsAsDouble() != 0:
@@ -104,13 +103,19 @@ def test_what_cannot_be_represented_is_refused_by_name(tmp_path):
     def law(formula):
         return lambda model: model.getReaction(0).getKineticLaw().setMath(libsbml.parseL3Formula(formula))
 
-    def with_package(model):
+    def qualitative(model):
+        model.getSBMLDocument().enablePackage(libsbml.QualExtension.getXmlnsL3V1V1(), "qual", True)
+        model.getPlugin("qual").createQualitativeSpecies().setId("gene")
+
+    def flux_balance(model):
         model.getSBMLDocument().enablePackage(libsbml.FbcExtension.getXmlnsL3V1V2(), "fbc", True)
+        model.getPlugin("fbc").setStrict(True), model.getReaction(0).unsetKineticLaw()
 
     for build, message in [
-        (lambda model: model.getReaction(0).setFast(True), "reaction decay is a fast reaction"),
-        (with_package, "package `fbc`"),
-        (law("delay(x, 1)"), r"line \d+, in <kineticLaw>.*`delay`"),
+        (qualitative, r"line \d+: .* package `qual`"),
+        (flux_balance, "flux-balance model.*reaction decay"),
+        (law("normal(1, 2)"), "draws a random number"),
+        (law("delay(x, 1) * rateOf(decay)"), "`rateOf` of decay"),
         (law("k * y"), "uses y, which is not defined"),
         (law("exit(1)"), "function exit is not defined"),
         (law("k * decay"), "decay are defined in a circle"),
@@ -126,6 +131,35 @@ def test_what_cannot_be_represented_is_refused_by_name(tmp_path):
         (tmp_path / "other.xml").write_text(text)
         with pytest.raises(ValueError, match=message):
             jo.read_sbml(tmp_path / "other.xml")
+
+
+def test_replace_sets_initial_values_and_sizes(tmp_path):
+    """The law `k A` is an amount per time, so the concentration decays at `k / cell`."""
+    parts = {"species": {"A": 1, "B": 0}, "values": {"k": 0.8}, "initial": {"B": "2 * A"}, "rules": {"sum": "A + B"}}
+    model = jo.read_sbml(sbml_file(tmp_path, reactions=["A -> ; k * A"], **parts))
+
+    def solved(x):
+        return jo.solve(model.replace(A=x[0], cell=x[1]), [1.5]).outputs["sum"][0]
+
+    def exact(x):
+        return x[0] * (2 + jax.numpy.exp(-1.5 * 0.8 / x[1]))
+
+    x = np.array([3.0, 2.0])
+    close(jax.value_and_grad(solved)(x), jax.value_and_grad(exact)(x), 1e-9)
+    assert (
+        list(model.parameters) == ["k"]
+        and float(model.replace(B=7).observe(0.0, model.replace(B=7).initial())["B"]) == 7
+    )
+    assert jax.tree.structure(model.replace(A=1).replace(cell=2)) == jax.tree.structure(model.replace(cell=1, A=2))
+    for values, message in [({"sum": 1}, "rule gives sum"), ({"cel": 1}, "mean 'cell'"), ({"A": [1, 2]}, "one number")]:
+        with pytest.raises(ValueError, match=message):
+            model.replace(values)
+
+
+def test_a_missing_value_is_named(tmp_path):
+    with pytest.warns(UserWarning, match="A has no initial value, and starts from zero"):
+        model = jo.read_sbml(sbml_file(tmp_path, species={"A": None}, reactions=["-> A; 1"]))
+    assert model.initial().tolist() == [0] and model.replace(A=2).initial().tolist() == [2]
 
 
 def test_the_program_does_not_grow_with_the_reactions(tmp_path):
