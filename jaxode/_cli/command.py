@@ -170,7 +170,7 @@ def _report(result: Fit, arguments: argparse.Namespace, run: NonmemRun | None = 
         return _INTERRUPTED_STATUS
     if arguments.out:
         with Progress(not arguments.quiet) as shown:
-            outputs.write(result, arguments.out, shown, run)
+            outputs.write(result, arguments.out, shown, run, arguments.overwrite)
         print(f"\nResults are in {arguments.out}; open {arguments.out / 'report.html'}.")
     only_evaluates = run is not None and not result.settings["max_iterations"]
     return 0 if result.converged or only_evaluates else 1

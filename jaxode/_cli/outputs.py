@@ -1,7 +1,6 @@
 """The folder that `--out` fills."""
 
-import re
-from collections.abc import Hashable
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -9,6 +8,8 @@ from .._core.archive import write_atomically
 from .._core.progress import Progress
 from .._estimation.result import Fit
 from .._formats.nonmem.run import NonmemRun
+from .._formats.petab.problem import problem_of_fit
+from .._formats.tables.spreadsheets import as_text
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from .._studies.design_search import Design
 
 CHECKPOINT, FIT = "checkpoint.jaxode", "fit.jaxode"
+_PROBLEM = "fitted_problem"  # the folder for a PEtab problem at its estimates
 # By the name of each CSV file, the attribute of `Fit` that it holds.
 _TABLES = {"estimates": "table", "covariance": "covariance", "etas": "etas", "history": "history", "starts": "starts"}
 _RESULTS = [FIT, "summary.txt", "report.html", *(f"{name}.csv" for name in [*_TABLES, "residuals", "individuals"])]
@@ -46,25 +48,19 @@ def prepare_folder(folder: Path, overwrite: bool, run: NonmemRun | None = None) 
     make_folder(folder, [*(_OF_DESIGN if is_design else _RESULTS), *_own_names(run)], overwrite)
 
 
-def _escape_for_spreadsheet(value: Hashable) -> Hashable:
-    """Text that a spreadsheet would run as a formula, or turn into a number or a date, gets a leading apostrophe."""
-    risky = r"\s*[=+\-@]|[\t\r]|\s*\d[\d\s.,:/eE+-]*$"
-    if isinstance(value, str) and re.match(risky, value):
-        return f"'{value}"
-    return value
-
-
 def as_csv(frame: "pd.DataFrame", index: bool = True) -> bytes:
     """A table as CSV. Unless it is all ASCII it has a byte order mark, by which spreadsheets recognise UTF-8."""
     frame = frame.reset_index(allow_duplicates=True) if index else frame.copy()
     for number, kind in enumerate(frame.dtypes):
         if kind.kind not in "fiub":
-            frame.isetitem(number, frame.iloc[:, number].map(_escape_for_spreadsheet))
-    text = frame.rename(columns=_escape_for_spreadsheet).to_csv(index=False, lineterminator="\n")
+            frame.isetitem(number, frame.iloc[:, number].map(as_text))
+    text = frame.rename(columns=as_text).to_csv(index=False, lineterminator="\n")
     return text.encode("ascii" if text.isascii() else "utf-8-sig")
 
 
-def write(fit: Fit, folder: Path, shown: Progress | None = None, run: NonmemRun | None = None) -> None:
+def write(
+    fit: Fit, folder: Path, shown: Progress | None = None, run: NonmemRun | None = None, overwrite: bool = False
+) -> None:
     """The fit itself is written first, so that nothing after it can lose it."""
     from .report import report
 
@@ -82,6 +78,11 @@ def write(fit: Fit, folder: Path, shown: Progress | None = None, run: NonmemRun 
         if shown:
             shown.text = "NONMEM's files and tables"
         write_files(run.model, run.data, run._tasks, fit, folder, True, _RESERVED)
+    if problem := problem_of_fit(fit):
+        try:
+            problem.write(folder / _PROBLEM, fit, overwrite=overwrite)
+        except FileExistsError as error:  # as when the problem that was fitted is an earlier result
+            print(f"jaxode: warning: the fitted problem was not written. {error}", file=sys.stderr)
     if shown:
         shown.text = "residuals and simulations"
     try:

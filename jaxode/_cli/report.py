@@ -10,6 +10,7 @@ import pandas as pd
 from .. import plot
 from .._core.progress import Progress
 from .._estimation.result import Fit
+from .._formats.petab.problem import problem_of_fit
 from .._model.data import covariate_columns
 from ..plot._canvas import as_png
 from ..plot._covariates import differing_covariates
@@ -32,6 +33,8 @@ tbody tr:nth-child(even) { background: #f4f4f4 }
 
 def _figures(fit: Fit) -> dict[str, Draw]:
     figures = {"Goodness of fit": lambda: plot.goodness_of_fit(fit), "Fit against data": lambda: plot.individuals(fit)}
+    if problem := problem_of_fit(fit):
+        figures["Fit against data"] = lambda: plot.observables(problem, fit, samples=0)
     if len(fit.shrinkage):
         figures["Random effects"] = lambda: plot.etas(fit)
         if differing_covariates(fit):

@@ -114,6 +114,13 @@ def with_indices_checked(target: Target, data: Data) -> Target:
     return rebuild(values)
 
 
+def require_own_data(target: Target, data: Data) -> None:
+    """The design of a PEtab problem's model knows the only records that it can serve."""
+    require = getattr(getattr(target, "_design", None), "require_own", None)
+    if require is not None:
+        require(data)
+
+
 def require_effects_defined(target: Target, data: Data) -> None:
     """Refuse a value of a covariate at which one of its effects has no meaning."""
     effects, records = effects_of(target), data._records

@@ -23,6 +23,7 @@ from .._model.population import Target
 from .._timeline.time_varying_model import used_covariates
 from .consistency import (
     require_effects_defined,
+    require_own_data,
     require_start_for_last,
     warn_of_compartments_left_off,
     with_indices_checked,
@@ -91,6 +92,7 @@ def prepared(target: Target, data: Data) -> Target:
         raise TypeError(f"Expected an instance of a `jaxode.Model` or `jaxode.Population`, not {target!r}.{hint}")
     if not isinstance(data, Data):
         raise TypeError(f"Expected `jaxode.Data`, not {type(data).__name__}. Use `read_data` or `Data.from_arrays`.")
+    require_own_data(target, data)
     forget_stale_programs(target)
     target = with_array_parameters(target)
     _require_complete_covariates(target, data)

@@ -79,8 +79,11 @@ class Lookup(Mapping[str, Array]):
             wanted = str(name).strip().upper()
             key = next((each for each in self._values if each.upper() == wanted), name)
         if key not in self._values:
-            close = difflib.get_close_matches(str(name), list(self._values), 1)
-            known = ", ".join(repr(each) for each in self._values if not each.startswith(HIDDEN)) or "none"
+            if str(name).startswith(HIDDEN):
+                raise _UnknownName("This model was read from files, and works only with the data that came with it.")
+            shown = [each for each in self._values if not each.startswith(HIDDEN)]
+            close = difflib.get_close_matches(str(name), shown, 1)
+            known = ", ".join(map(repr, shown)) or "none"
             hint = f" Did you mean {close[0]!r}?" if close else ""
             raise _UnknownName(self._complaint.format(name=name, known=known) + hint)
         self.used.add(key)

@@ -4,6 +4,7 @@ from ._bands import bands
 from ._covariates import covariates, forest
 from ._curves import convergence, profiles, sensitivities, spectrum, waterfall
 from ._fits import etas, goodness_of_fit, individuals
+from ._observables import observables
 from ._predictive import vpc
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "forest",
     "goodness_of_fit",
     "individuals",
+    "observables",
     "profiles",
     "sensitivities",
     "spectrum",

@@ -1,15 +1,18 @@
-"""Observables, experiments and measurements, in one form for both versions of PEtab."""
+"""Observables, conditions, experiments and measurements, in one form for both versions of PEtab."""
 
 import math
 import re
-from collections.abc import Callable, Container
+from collections.abc import Collection
 from typing import NamedTuple
 
-from ..sbml.expressions import NAN, Expression, substituting, symbol
-from .files import Files, Row
+from ..sbml.expressions import Expression, substituting, symbol
+from .files import Files
+from .formulas import ids_in
+from .ids import Ids, did_you_mean
 from .parameters import SCALES
+from .rows import Row, by_id, grouped_by_id
 
-_KINDS = ("observable", "noise")
+KINDS = ("observable", "noise")  # of placeholders
 
 
 class Observable(NamedTuple):
@@ -20,6 +23,7 @@ class Observable(NamedTuple):
     scale: str
     laplace: bool
     placeholders: tuple[int, ...]  # how many of each kind
+    placeholder_ids: tuple[tuple[str, ...], ...] = ()  # of each kind
 
 
 class Period(NamedTuple):
@@ -36,82 +40,141 @@ class Measurement(NamedTuple):
     row: Row
 
 
+class Change(NamedTuple):
+    """A cell of the condition table."""
+
+    condition: str
+    target: str
+    value: Expression | None  # None leaves the model's value
+    row: Row
+    target_column: str
+    value_column: str
+
+
+Conditions = dict[str, dict[str, Expression]]  # by each condition's id, the value of each of its targets
+
+
 class Tables(NamedTuple):
     observables: dict[str, Observable]
     experiments: dict[str, list[Period]]  # those with measurements
     measurements: list[Measurement]
+    conditions: Conditions
+    listed: dict[str, list[Period]]  # all in version 2's table of experiments
+    changes: list[Change]
+    ids: Ids
+    files: Files
 
 
-Rename = Callable[[Expression], Expression]  # from PEtab's ids to the model's, by the mapping table
-Conditions = dict[str, dict[str, Expression]]  # by each condition's id, the value of each of its targets
+def _numbered_placeholders(row: Row, name: str, kind: str) -> tuple[str, ...]:
+    """Version 1 knows placeholders by names like `noiseParameter1_id`."""
+    formulas = f"{row.written('observableFormula')} {row.written('noiseFormula')}"
+    found = set(re.findall(rf"\b{kind}Parameter\d+_{re.escape(name)}\b", formulas))
+    expected = tuple(f"{kind}Parameter{i + 1}_{name}" for i in range(len(found)))
+    for stray in sorted(found.difference(expected)):
+        row.refuse(f"{kind}Formula", f"{stray} leaves a gap. Number the placeholders 1, 2, 3, ...")
+    return expected
 
 
-def _observable(row: Row, version: int, rename: Rename) -> Observable:
-    """Version 1 knows placeholders by names like `noiseParameter1_id`, and version 2 lists them in columns."""
-    name = row.text("observableId")
-    value = rename(row.formula("observableFormula"))
-    noise = rename(row.formula("noiseFormula"))
-    places: dict[str, tuple[str, int]] = {}  # the kind and the index of each placeholder
+def _observable(name: str, row: Row, version: int, ids: Ids) -> Observable:
+    if name in ids.of_model:
+        row.refuse("observableId", f"{name} is an id of the model too. Give the observable another.")
     if version == 1:
-        for each in value.symbols | noise.symbols:
-            if match := re.fullmatch(rf"(observable|noise)Parameter(\d+)_{re.escape(name)}", each):
-                places[each] = match[1], int(match[2]) - 1
+        placeholders = tuple(_numbered_placeholders(row, name, kind) for kind in KINDS)
         scale = row.option("observableTransformation", SCALES, "lin")
         family = row.option("noiseDistribution", ("normal", "laplace"), "normal")
     else:
-        for kind in _KINDS:
-            for i, placeholder in enumerate(row.formulas(f"{kind}Placeholders")):
-                places[placeholder.value] = kind, i
+        placeholders = tuple(tuple(row.items(f"{kind}Placeholders")) for kind in KINDS)
         families = [prefix + family for prefix in ("", "log-", "log10-") for family in ("normal", "laplace")]
         scale, _, family = row.option("noiseDistribution", families, "normal").rpartition("-")
-    symbols = {each: f":{kind}:{i}" for each, (kind, i) in places.items()}
-    numbered = substituting(lambda each: symbol(symbols.get(each, each)))
+    symbols = {
+        each: f":{kind}:{i}" for kind, own in zip(KINDS, placeholders, strict=True) for i, each in enumerate(own)
+    }
+    numbered = substituting(lambda each: symbol(symbols.get(each) or ids.in_model(each)))
+    value, noise = (numbered(row.formula(f"{kind}Formula", ids.written)) for kind in KINDS)
+    if noise.operation == "number" and not math.isfinite(noise.value):
+        row.refuse("noiseFormula", "the noise must be finite. Give a number or a formula.")
     # A noise formula may name its own observable.
     noise = substituting(lambda each: value if each == name else symbol(each))(noise)
-    counts = tuple(max((i + 1 for own, i in places.values() if own == kind), default=0) for kind in _KINDS)
-    return Observable(numbered(value), numbered(noise), scale or "lin", family == "laplace", counts)
+    return Observable(value, noise, scale or "lin", family == "laplace", tuple(map(len, placeholders)), placeholders)
 
 
-def _conditions(files: Files, rename: Rename) -> Conditions:
+def _observables(files: Files, ids: Ids) -> dict[str, Observable]:
+    """With the formula of any other observable that one names in place of its id."""
+    rows = by_id(files.rows("observable"), "observableId")
+    observables = {name: _observable(name, row, files.version, ids) for name, row in rows.items()}
+
+    def expanded(formula: Expression, users: list[str]) -> Expression:
+        values = {}
+        for name in (each for each in ids_in(formula) if each in observables and each not in ids.written):
+            if name in users:
+                rows[name].refuse("observableFormula", f"{name} is defined by itself. Write its formula out.")
+            if observables[name].placeholders[0]:
+                problem = f"this uses {name}, whose placeholders have no values here. Write its formula out."
+                rows[users[-1]].refuse(None, problem)
+            values[name] = expanded(observables[name].value, [*users, name])
+        return substituting(lambda each: values.get(each) or symbol(each))(formula)
+
+    return {
+        name: each._replace(value=expanded(each.value, [name]), noise=expanded(each.noise, [name]))
+        for name, each in observables.items()
+    }
+
+
+def _resolved(condition: dict[str, Expression], ids: Ids) -> dict[str, Expression]:
+    """In version 1, a value that names a parameter which the same condition sets means that parameter's new value."""
+    own = {name: value for name, value in condition.items() if ids.is_parameter(name)}
+    resolve = substituting(lambda name: own.get(name) or symbol(name))
+    return {name: resolve(value) for name, value in condition.items()}
+
+
+def _conditions(files: Files, ids: Ids) -> tuple[Conditions, list[Change]]:
     """Version 1 has a column for each target, and version 2 a row. NaN or an empty cell leaves the model's value."""
-    conditions: Conditions = {}
-    for row in files.rows("condition"):
-        changes = conditions.setdefault(row.text("conditionId"), {})
-        if files.version == 1:
-            targets = [name for name in row.cells.table.columns if name.lower() not in ("conditionid", "conditionname")]
-            given = {name: row.formula(name) if row.text(name, "") else NAN for name in targets}
-        else:
-            given = {rename(symbol(row.text("targetId"))).value: row.formula("targetValue")}
-        for target, value in given.items():
-            if value is NAN:
-                continue
-            renamed = rename(value)
-            if changes.setdefault(target, renamed) is not renamed:
-                row.refuse("conditionId", f"this condition sets {target} twice. Keep one value.")
-    return conditions
+    changes: list[Change] = []
+    if files.version == 1:
+        rows = by_id(files.rows("condition"), "conditionId")
+        for name, row in rows.items():
+            for column in row.cells.value_columns:
+                is_given = row.text(column, "", ids.written)
+                value = ids.renamed(row.formula(column, ids.written)) if is_given else None
+                changes.append(Change(name, ids.in_model(column), value, row, column, column))
+    else:
+        rows = grouped_by_id(files.rows("condition"), "conditionId")
+        for name, row in ((name, row) for name, group in rows.items() for row in group):
+            value = ids.renamed(row.formula("targetValue", ids.written))
+            changes.append(Change(name, ids.in_model(row.id("targetId")), value, row, "targetId", "targetValue"))
+    conditions: Conditions = {name: {} for name in rows}
+    for name, target, value, row, column, _ in changes:
+        if value is not None and conditions[name].setdefault(target, value) is not value:
+            row.refuse(column, f"this condition sets {target} twice. Keep one value.")
+    if files.version == 1:
+        conditions = {name: _resolved(condition, ids) for name, condition in conditions.items()}
+    return conditions, changes
 
 
-def _reference(row: Row, column: str, names: Container[str], default: str | None = None) -> str:
+def _reference(row: Row, column: str, names: Collection[str], default: str | None = None) -> str:
     """The id in a cell that refers to another table, whose ids are `names`."""
-    name = row.text(column, default)
+    name = row.text(column, default, names)
     if name and name not in names:
-        row.refuse(column, f"{name!r} is not defined in its table. Add it there, or correct it here.")
+        hint = did_you_mean(name, names)
+        row.refuse(column, f"{name!r} is not defined in its table. Add it there, or correct it here.{hint}")
     return name
 
 
-def _experiments(files: Files, conditions: Conditions) -> dict[str, list[Period]]:
-    """The periods of each experiment in version 2's table, in order of time."""
-    periods: dict[str, dict[float, dict[str, Expression]]] = {}
-    for row in files.rows("experiment"):
-        changes = periods.setdefault(row.text("experimentId"), {}).setdefault(row.number("time"), {})
+def _periods(rows: list[Row], conditions: Conditions) -> list[Period]:
+    """Those of one experiment in version 2's table, in order of time."""
+    periods: dict[float, dict[str, Expression]] = {}
+    for row in rows:
+        time = row.number("time")
+        if time == math.inf:
+            row.refuse("time", "no period can start at inf. That of a pre-equilibration is -inf.")
+        changes = periods.setdefault(time, {})
         more = conditions.get(_reference(row, "conditionId", conditions, ""), {})
         if shared := changes.keys() & more.keys():
             row.refuse("conditionId", f"two conditions set {min(shared)} at this time. Keep one.")
         changes |= more
-    for own in periods.values():
-        if list(own) == [-math.inf]:  # with only a pre-equilibration, the simulation starts at zero
-            own[0.0] = {}
-    return {name: [Period(time, own[time]) for time in sorted(own)] for name, own in periods.items()}
+    if list(periods) == [-math.inf]:  # with only a pre-equilibration, the simulation starts at zero
+        periods[0.0] = {}
+    return [Period(time, periods[time]) for time in sorted(periods)]
 
 
 def _implied_experiment(row: Row, conditions: Conditions) -> tuple[str, list[Period]]:
@@ -124,36 +187,50 @@ def _implied_experiment(row: Row, conditions: Conditions) -> tuple[str, list[Per
     return f"{before}, {during}", [Period(-math.inf, conditions[before]), simulation]
 
 
-def tables_of(files: Files) -> Tables:
-    aliases = {row.text("petabEntityId"): row.text("modelEntityId", "") for row in files.rows("mapping")}
-    rename = substituting(lambda name: symbol(aliases.get(name) or name))
-    observables = {
-        row.text("observableId"): _observable(row, files.version, rename) for row in files.rows("observable")
-    }
-    conditions = _conditions(files, rename)
-    experiments = _experiments(files, conditions)
+def start_of(periods: list[Period]) -> float:
+    """The first time at which an experiment can be measured."""
+    return next(period.time for period in periods if period.time > -math.inf)
+
+
+def _measurement(row: Row, experiment: str, start: float, observables: dict[str, Observable], ids: Ids) -> Measurement:
+    name = _reference(row, "observableId", observables)
+    observable, time = observables[name], row.number("time")
+    if time < start:
+        row.refuse("time", f"{time:g} lies before the experiment starts, at {start:g}.")
+    if row.cells.column("measurement") and not row.text("measurement", ""):
+        row.refuse("measurement", "this needs a value. Remove the row if nothing was measured.")
+    value = row.number("measurement")
+    if value <= 0 and observable.scale != "lin":
+        row.refuse(
+            "measurement",
+            f"{value:g} has no logarithm, and the noise of {name} is on the {observable.scale} scale. Remove the row, "
+            "or give the observable an offset or a linear scale.",
+        )
+    overrides = tuple(list(map(ids.renamed, row.formulas(f"{kind}Parameters", ids.written))) for kind in KINDS)
+    for kind, given, needed in zip(KINDS, overrides, observable.placeholders, strict=True):
+        if len(given) != needed:
+            row.refuse(
+                f"{kind}Parameters", f"{name} has {needed} such placeholders, but this gives {len(given)} values."
+            )
+    return Measurement(experiment, name, time, value, overrides, row)
+
+
+def tables_of(files: Files, ids: Ids) -> Tables:
+    observables = _observables(files, ids)
+    conditions, changes = _conditions(files, ids)
+    groups = grouped_by_id(files.rows("experiment"), "experimentId")
+    listed = {name: _periods(rows, conditions) for name, rows in groups.items()}
     used: dict[str, list[Period]] = {}
     measurements: list[Measurement] = []
     for row in files.rows("measurement"):
         if files.version == 1:
             name, periods = _implied_experiment(row, conditions)
         else:
-            name = _reference(row, "experimentId", experiments, "")
-            periods = experiments.get(name, [Period(0.0, {})])
+            _reference(row, "modelId", files.models, "")
+            name = _reference(row, "experimentId", listed, "")
+            periods = listed.get(name, [Period(0.0, {})])
         used[name] = periods
-        observable = _reference(row, "observableId", observables)
-        time = row.number("time")
-        start = next(period.time for period in periods if period.time > -math.inf)
-        if time < start:
-            row.refuse("time", f"{time:g} lies before the experiment starts, at {start:g}.")
-        overrides = tuple(list(map(rename, row.formulas(f"{kind}Parameters"))) for kind in _KINDS)
-        for kind, given, needed in zip(_KINDS, overrides, observables[observable].placeholders, strict=True):
-            if len(given) != needed:
-                row.refuse(
-                    f"{kind}Parameters",
-                    f"{observable} has {needed} such placeholders, but this gives {len(given)} values.",
-                )
-        measurements.append(Measurement(name, observable, time, row.number("measurement", math.nan), overrides, row))
+        measurements.append(_measurement(row, name, start_of(periods), observables, ids))
     if not measurements:
         raise ValueError(f"{files.path} has no measurements.")
-    return Tables(observables, used, measurements)
+    return Tables(observables, used, measurements, conditions, listed, changes, ids, files)

@@ -14,16 +14,19 @@ def read_petab(path: str | os.PathLike[str]) -> PEtabProblem:
         A `PEtabProblem`, with its `model` and `data`.
     """
     from ..sbml.description import describe
+    from .checks import check_tables
     from .design import Design
     from .experiments import tables_of
     from .files import files_of
+    from .ids import Ids
     from .model import PEtabModel
     from .parameters import parameters_of
 
     files = files_of(Path(path).expanduser())
     description = describe(files.model)
-    tables = tables_of(files)
+    tables = tables_of(files, Ids(files, description))
     parameters = parameters_of(files)
+    check_tables(tables, parameters)
     try:
         design = Design(description, tables, parameters, files.version)
     except ValueError as error:

@@ -33,12 +33,17 @@ class Distinct(NamedTuple):
         return int(np.argmax(self.codes == code))
 
 
-def tidy(text: str) -> str:
-    """A cell without invisible characters and outer blanks, with ASCII minus signs and spaces; "" if it is missing."""
+def stripped(text: str) -> str:
+    """A cell without invisible characters and outer blanks, with ASCII minus signs and spaces."""
     if not text.isascii():
         text = re.sub("[\u200b-\u200d\u2060]", "", text).replace("\u2212", "-")
         text = re.sub("[\xa0\u2009\u202f]", " ", text)
-    text = text.strip()
+    return text.strip()
+
+
+def tidy(text: str) -> str:
+    """A `stripped` cell, or "" if it is missing."""
+    text = stripped(text)
     return "" if text.upper() in MISSING else text
 
 
@@ -65,6 +70,9 @@ def _in_python_notation(text: str) -> str:
 class Cells:
     """The columns of a table, read with the decimal mark that the table as a whole uses."""
 
+    _tidy = staticmethod(tidy)
+    _ambiguity_remedy = ", or say which the decimal mark is with `decimal=`"
+
     def __init__(self, table: Table, decimal: str | None) -> None:
         self.table = table
         self._given = decimal is not None
@@ -77,7 +85,7 @@ class Cells:
         if name not in self._distinct:
             codes, values = pd.factorize(self.table.columns[name], use_na_sentinel=False)
             if self.table.columns[name].dtype == object:
-                texts = [tidy(value) for value in values.tolist()]
+                texts = [self._tidy(value) for value in values.tolist()]
             else:
                 texts = [_number_text(value) for value in values.tolist()]
             self._distinct[name] = Distinct(codes, texts)
@@ -87,9 +95,13 @@ class Cells:
         self.table.columns[name] = column
         self._distinct.pop(name, None)
 
+    def _may_hold_numbers(self, name: str) -> bool:
+        return True
+
     def _evident_marks(self) -> set[str]:
         """The decimal marks that some cell shows beyond doubt. If no number has a comma, that is the point."""
         columns = [name for name, cells in self.table.columns.items() if cells.dtype == object]
+        columns = list(filter(self._may_hold_numbers, columns))
         texts = [text.lstrip("<>= ") for name in columns for text in self.distinct(name).texts]
         commas = [
             text for text in texts if "," in text and (_DECIMAL_COMMA.fullmatch(text) or _GROUPED[","].fullmatch(text))
@@ -119,7 +131,7 @@ class Cells:
                 row,
                 name,
                 f"{text!r} could have a decimal mark or a thousands mark. Save the numbers with one decimal mark "
-                "and no thousands marks, or say which the decimal mark is with `decimal=`.",
+                f"and no thousands marks{self._ambiguity_remedy}.",
             )
         if not _PLAIN.fullmatch(text):
             text = _in_python_notation(text)

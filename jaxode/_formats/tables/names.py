@@ -56,11 +56,11 @@ def plain(name: object) -> str:
     return without_unit if without_unit in _KNOWN else text
 
 
-def header_names(cells: Sequence[object]) -> list[str]:
+def header_names(cells: Sequence[object], formal: bool = False) -> list[str]:
     """The names in a header, whose first may carry the mark that makes NONMEM skip the line."""
     names = [" ".join(re.sub(_INVISIBLE, "", str(cell)).split()) for cell in cells]
     if names:
-        unmarked = re.sub(r"^(?:[#@]\s*|C(?=ID$))", "", names[0])
+        unmarked = re.sub(r"^[#@]\s*" if formal else r"^(?:[#@]\s*|C(?=ID$))", "", names[0])
         if unmarked:
             names[0] = unmarked
     return names
@@ -96,7 +96,9 @@ class Heading:
     listed: list[str] | None = None  # all their names, in place of a header
     renames: Mapping[str, str] = dataclasses.field(default_factory=dict)
     known: frozenset[str] = frozenset(_KNOWN)  # names by which a header is recognised
-    formal: bool = False  # whether names are identifiers, in which case matters, and rows may stop short
+    # Whether names and cells are identifiers, as in PEtab: case matters, none of NONMEM's words has a meaning of its
+    # own, and rows may stop short.
+    formal: bool = False
 
     @classmethod
     def of(cls, columns: Columns) -> "Heading":

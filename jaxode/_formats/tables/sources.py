@@ -47,7 +47,7 @@ def _as_pandas(frame: Any) -> pd.DataFrame:
 def _from_frame(source: str, frame: pd.DataFrame, heading: Heading) -> Table:
     frame = frame.reset_index(level=[name for name in frame.index.names if name and name not in frame.columns])
     limits.require(f"rows in {source}", len(frame), limits.ROWS, "Split the data.")
-    names = header_names(list(frame.columns)) if heading.listed is None else heading.listed
+    names = header_names(list(frame.columns), heading.formal) if heading.listed is None else heading.listed
     if len(names) > frame.shape[1]:
         raise ValueError(f"`columns` lists {len(names)} names, but {source} has {counted(frame.shape[1], 'column')}.")
     cells = []

@@ -45,7 +45,8 @@ class Table:
             raise ValueError(f"{self.source} has no column {absent[0]!r} to rename. It has: {', '.join(original)}.")
         seen: dict[str, str] = {}
         for name, column in zip(names, cells, strict=True):
-            if plain(name) in ("", "DROP", "SKIP") or re.fullmatch(r"Unnamed: \d+", name):
+            is_dropped = plain(name) in ("DROP", "SKIP") and not heading.formal
+            if is_dropped or not plain(name) or re.fullmatch(r"Unnamed: \d+", name):
                 continue
             key = name if heading.formal else plain(name)
             first = seen.setdefault(key, name)
@@ -69,7 +70,10 @@ class HeaderGuess(NamedTuple):
 
 
 def find_header(head: list[Row], heading: Heading) -> HeaderGuess:
-    """The header among the first rows: the last of those that name the most known columns, or else the first row."""
+    """The header among the first rows: the last of those that name the most known columns, or else the first row.
+
+    In a formal table it is the first of those, since an id below it may be spelt like a column.
+    """
     if heading.listed is not None:
         # The data begin at the first row with several numbers, and over half as many as any row has.
         counts = [_numeric_cells(cells) for _, cells in head]
@@ -86,7 +90,8 @@ def find_header(head: list[Row], heading: Heading) -> HeaderGuess:
     best = max(scores, default=0)
     if best < 1:
         return HeaderGuess(best, 0)
-    return HeaderGuess(best, max(i for i, score in enumerate(scores) if score == best))
+    candidates = [i for i, score in enumerate(scores) if score == best]
+    return HeaderGuess(best, candidates[0] if heading.formal else candidates[-1])
 
 
 def _is_comment(cells: Sequence[str], width: int, has_comment_column: bool, all_start_with_hash: bool) -> bool:
@@ -98,6 +103,11 @@ def _is_comment(cells: Sequence[str], width: int, has_comment_column: bool, all_
         return first[:1] in ("C", "c") and (len(cells) >= width or not _NUMBER.fullmatch(first))
     is_prose = first[:2] == "C " or (first == "C" and len(cells) > 1 and cells[1].isalpha())
     return is_prose and _numeric_cells(cells[1:]) == 0
+
+
+def _is_formal_comment(cells: Sequence[str], starts_with_free_text: bool) -> bool:
+    """Whether a row begins with `#`. In a column of names or notes, that may begin the text of a cell."""
+    return cells[0].lstrip()[:1] == "#" and not (starts_with_free_text and not _is_blank(cells[1:]))
 
 
 def from_rows(
@@ -113,7 +123,7 @@ def from_rows(
     body = head[at + 1 :]
     if header[:1] == ["#"] and len(header) > len(head[-1][1]):  # a comment mark, and not the name of a column
         header = header[1:]
-    names = header_names(header) if heading.listed is None else heading.listed
+    names = header_names(header, heading.formal) if heading.listed is None else heading.listed
     limits.require(f"columns in {source}", len(names), limits.COLUMNS, "Remove those that are not used.")
     width = max((i + 1 for i, name in enumerate(names) if name), default=0)
     has_comment_column = bool(names) and plain(names[0]) in ("C", "COMMENT", "#", "@")
@@ -123,11 +133,17 @@ def from_rows(
         expected = statistics.mode(len(cells) for _, cells in body)
     if expected < width and not ragged:
         raise ValueError(f"`columns` lists {width} names, but {source} has {counted(expected, 'column')}.")
+
+    def is_comment(cells: Sequence[str]) -> bool:
+        if heading.formal:
+            return _is_formal_comment(cells, starts_with_free_text=plain(names[0]) not in heading.known)
+        return _is_comment(cells, width, has_comment_column, all_start_with_hash)
+
     places, kept = [], []
     comments = 0
     most = min(limits.ROWS, limits.CELLS // max(width, 1))
     for place, cells in itertools.chain(body, rows):
-        if cells[0][:1] in "#@Cc \t" and _is_comment(cells, width, has_comment_column, all_start_with_hash):
+        if cells[0][:1] in "#@Cc \t" and is_comment(cells):
             comments += 1
         elif cells != header:  # files that were joined repeat their header
             fits = len(cells) == expected or ((ragged or len(cells) >= width) and _is_blank(cells[width:]))
