@@ -15,7 +15,7 @@ import jaxode as jo
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path.name: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
-SLOW = ("covariates.md", "design.md", "estimation.md", "scenarios.md")
+SLOW = ("covariates.md", "design.md", "estimation.md", "petab.md", "scenarios.md")
 
 
 def examples(page):

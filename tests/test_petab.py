@@ -138,3 +138,6 @@ def test_the_command_fits_two_observables_after_a_preequilibration(copy, tmp_pat
     fit = jo.load_fit(tmp_path / "out" / "fit.jaxode")
     assert fit.table.estimate[["koff", "scale"]].tolist() == pytest.approx([2, 3], rel=2e-3)
     assert len(fit.starts) == 2 and 'alt="Starts"' in (tmp_path / "out" / "report.html").read_text()
+    assert 'alt="Fit against data"' in (tmp_path / "out" / "report.html").read_text()
+    fitted = jo.read_petab(tmp_path / "out" / "fitted_problem" / "problem.yaml")
+    assert fitted.model.values.tolist() == fit.table.estimate.tolist()

@@ -21,6 +21,7 @@ from .._model.covariate_effects import (
     without_covariate_effects,
 )
 from .._model.data import Data, covariate_columns, subject_of_rows
+from .._model.model import Guarded
 from .._model.omega import Omega
 from .._model.parameters import labels_of, parameters
 from .._model.population import Mixture, Population, Target, declared_individual, effect_count, first_covariates
@@ -76,6 +77,11 @@ def individual_labels(target: Target, data: Data) -> list[str]:
 
     def look(target: Target) -> list[str]:
         model = declared_individual(target, jnp.zeros(effect_count(target)), first_covariates(data._records))
+        if isinstance(model, Guarded):  # its leaves are the inputs of its programs, and have no names for users
+            raise ValueError(
+                "The experiments of a PEtab problem have no individual parameters or covariates. For the values that "
+                "the model has in each, use `problem.curves(fit, of=ids)`."
+            )
         return labels_of(parameters(model))
 
     if isinstance(target, RecordPopulation):

@@ -81,11 +81,12 @@ def periods_of(data: Data) -> Periods:
     if records.reset is not None:
         begins[1:] |= records.reset[1:] & (records.time[1:] < records.time[:-1])
     first = np.flatnonzero(begins)
-    owner = subject[first]
+    owner, end = subject[first], np.append(first[1:], len(subject))
     start_time = np.where(begins_subject[first], np.asarray(data._t0)[owner], records.time[first])
+    # A pre-equilibration is a record at infinity before a subject's others. No time belongs before it.
+    first = first + (np.isposinf(records.time[first]) & ~is_in_file(data)[first] & (end - first > 1))
     number = np.arange(len(first)) - np.searchsorted(owner, owner) + 1
     last_time = np.maximum.reduceat(np.where(np.isfinite(records.time), records.time, -np.inf), first)
-    end = np.append(first[1:], len(subject))
     return Periods(owner, number, first, end, start_time, np.maximum(last_time, start_time), np.cumsum(begins) - 1)
 
 

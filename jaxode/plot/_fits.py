@@ -1,5 +1,6 @@
 """Figures of a fit against its data."""
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -76,6 +77,10 @@ def individuals(fit: Fit, ids: Sequence[Any] | None = None, *, log: bool = False
     groups = [(each, *group) for each, rows in table.groupby("ID", sort=False) for group in by_endpoint(rows)]
     if ids is None:
         groups = groups[:16]
+    if any(np.isinf(rows.TIME).any() for _, _, rows in groups):
+        warnings.warn(
+            "Observations at steady state are not drawn. For a PEtab problem use `observables`.", stacklevel=2
+        )
     lines = curves(diagnostics, [rows.index.to_numpy() for _, _, rows in groups])
     size = (2.7, 2.2) if len(groups) > 4 else (3.6, 3.0)
     figure, axes = panels(len(groups), size=size)

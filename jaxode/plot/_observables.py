@@ -47,7 +47,7 @@ def _levels(axis: "Axes", x: Any, rows: "pd.DataFrame", colour: str, width: floa
 
 
 def _measured(axis: "Axes", x: Any, values: np.ndarray, colour: str) -> None:
-    axis.plot(np.broadcast_to(x, values.shape), values, "o", color=colour, ms=3.2, mec="white", mew=0.3, zorder=3)
+    axis.plot(np.broadcast_to(x, values.shape), values, "o", color=colour, ms=4, mec="white", mew=0.3, zorder=3)
 
 
 def _time_courses(axis: "Axes", panel: "Panel", pieces: "list[pd.DataFrame]") -> None:
@@ -55,10 +55,10 @@ def _time_courses(axis: "Axes", panel: "Panel", pieces: "list[pd.DataFrame]") ->
     times = np.concatenate([times for _, times in panel.points])
     start, end = times.min(), times[np.isfinite(times)].max()
     span = (end - start) or 1.0
-    has_labels = len({each.curve.label for each in panel.series}) > 1
+    names = [each.scenario.name for each in panel.series]
     for i, (series, rows) in enumerate(zip(panel.series, pieces, strict=True)):
         colour, rest = f"C{i}", end + span * (0.12 + 0.02 * i)
-        label = _short(series.scenario.name) + (f" ({_short(series.curve.label)})" if has_labels else "")
+        label = _short(names[i]) + (f" ({_short(series.curve.label)})" if names.count(names[i]) > 1 else "")
         is_finite = np.isfinite(rows["time"].to_numpy())
         _curve(axis, rows["time"].to_numpy()[is_finite], rows.loc[is_finite], colour, label)
         _levels(axis, np.full(np.sum(~is_finite), rest), rows.loc[~is_finite], colour, 5)
@@ -112,6 +112,11 @@ def _scale(axis: "Axes", panel: "Panel", rows: "pd.DataFrame", log: bool) -> Non
         lowest = max(drawn[drawn > 0].min(), min(positive.min(), np.nanmax(curve, initial=0) or np.inf) / 10)
         margin = max(highest / lowest, 1.5) ** 0.05
         axis.set_ylim(lowest / margin, highest * margin)
+        if highest < 10 * lowest:  # with at most one power of ten to label
+            from matplotlib import ticker
+
+            axis.yaxis.set(major_locator=ticker.MaxNLocator(5), major_formatter=ticker.ScalarFormatter())
+            axis.yaxis.set_minor_locator(ticker.NullLocator())
 
 
 def _draw(axis: "Axes", panel: "Panel", curves: "dict[Any, pd.DataFrame]", log: bool) -> None:

@@ -118,8 +118,8 @@ def bands_table(
             shown.text = f"bands, experiment {len(columns) + 1} of {len(request.runs)}"
     if failed.any():
         warnings.warn(
-            f"{failed.sum()} of the {len(draws)} samples could not be solved in some experiment, whose bands leave them "
-            f"out and may be too narrow. {example}",
+            f"{failed.sum()} of the {len(draws)} samples could not be solved in some experiment, whose bands leave "
+            f"them out and may be too narrow. {example}",
             stacklevel=4,
         )
     return table_of(request, columns)

@@ -200,7 +200,7 @@ def _values(problem: Problem, request: Request, run: Run, values: np.ndarray, re
     own: Design = problem.target._design  # pyright: ignore[reportAttributeAccessIssue]
     setup = setup_of(own, run.scenario)
     design = setup.design
-    solved = solve(problem, setup, run.scenario.periods, run.times, values, rests=rests)
+    solved = solve(problem, setup, run.scenario, run.times, values, rests=rests)
     results = np.full((len(run.curves), len(values), len(run.times), 2), np.nan)
     of_model = [i for i, curve in enumerate(run.curves) if not curve.is_observable]
     if of_model:

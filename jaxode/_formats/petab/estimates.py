@@ -45,9 +45,8 @@ def _natural(problem: "PEtabProblem", parameters: Any) -> Any:
     if isinstance(parameters, Mapping | pd.Series):
         return with_values(problem.model, parameters).values
     if isinstance(parameters, Population | pd.DataFrame | str) or np.asarray(parameters).dtype.kind not in "fiu":
-        raise TypeError(
-            f"`parameters` is a `Fit`, a vector `x`, this problem's model, or values by id, not {type(parameters).__name__}."
-        )
+        kind = type(parameters).__name__
+        raise TypeError(f"`parameters` is a `Fit`, a vector `x`, this problem's model, or values by id, not {kind}.")
     if np.shape(parameters) != (len(problem.parameter_ids),):
         raise ValueError(
             f"`parameters` has the shape {np.shape(parameters)}, but the problem has {len(problem.parameter_ids)} "

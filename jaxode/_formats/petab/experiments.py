@@ -90,7 +90,8 @@ def _observable(name: str, row: Row, version: int, ids: Ids) -> Observable:
         each: f":{kind}:{i}" for kind, own in zip(KINDS, placeholders, strict=True) for i, each in enumerate(own)
     }
     numbered = substituting(lambda each: symbol(symbols.get(each) or ids.in_model(each)))
-    value, noise = (numbered(row.formula(f"{kind}Formula", ids.written)) for kind in KINDS)
+    known = {name, *symbols, *ids.written}
+    value, noise = (numbered(row.formula(f"{kind}Formula", known)) for kind in KINDS)
     if noise.operation == "number" and not math.isfinite(noise.value):
         row.refuse("noiseFormula", "the noise must be finite. Give a number or a formula.")
     # A noise formula may name its own observable.

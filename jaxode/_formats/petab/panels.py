@@ -13,13 +13,14 @@ import numpy as np
 from ..sbml.expressions import number
 from .curves import Curve, Request, Run, default_times, request_of
 from .design import Design
-from .experiments import Period
+from .experiments import Period, start_of
 from .scenarios import Condition, Experiments, Scenario
 
 _MOST_COURSES = 6  # in one panel
 _MOST_NAMES = 12
 _FEWEST_DOSES = 3
-_DOSES = 30  # on the curve of a dose response, beside those that were measured
+_DOSES = 20  # on the curve of a dose response, beside those that were measured
+_RECORDS_AT_DOSE = 16
 
 Target = tuple[int, str]  # a period's index, and an id that it sets
 
@@ -68,13 +69,14 @@ def _dose_panel(series: list[Series], target: Target) -> Panel:
     grid = np.linspace(measured.min(), measured.max(), _DOSES)
     if is_wide(measured):
         least = measured[measured > 0].min()
-        grid = np.append(np.geomspace(least, measured.max(), _DOSES), np.linspace(measured.min(), least, 6))
+        grid = np.append(np.geomspace(least, measured.max(), _DOSES), np.linspace(measured.min(), least, 5))
     first, (i, name) = series[0], target
     points = []
     for dose in np.union1d(grid, measured).tolist():
         periods = list(first.scenario.periods)
         periods[i] = Period(periods[i].time, periods[i].changes | {name: number(dose)})
-        points.append((Scenario(f"{first.scenario.name} with {name} = {dose!r}", periods), first.times[:1]))
+        label = f"{first.scenario.name} with {name} = {dose!r} in period {i + 1}"
+        points.append((Scenario(label, periods, fewest_records=_RECORDS_AT_DOSE), first.times[:1]))
     return Panel("dose", series, points, target)
 
 
@@ -98,11 +100,15 @@ def _split(series: list[Series], most: int) -> list[list[Series]]:
 
 
 def _panels_of_variable(series: list[Series], durations: dict[Hashable, Sequence[float]]) -> list[Panel]:
-    """A lone measurement at a finite time is drawn on its time course."""
+    """A lone measurement between the start and the steady state is drawn on its time course."""
     alike: dict[tuple[float, str], list[Series]] = {}
     for each in (each for each in series if len(set(each.times)) == 1):
         alike.setdefault((each.times[0], each.curve.label), []).append(each)
-    alike = {key: group for key, group in alike.items() if len(group) > 1 or key[0] == np.inf}
+    alike = {
+        (time, label): group
+        for (time, label), group in alike.items()
+        if len(group) > 1 or time in (start_of(group[0].scenario.periods), np.inf)
+    }
     taken = {id(each) for group in alike.values() for each in group}
     panels = []
     for part in _split([each for each in series if id(each) not in taken], _MOST_COURSES):
@@ -124,7 +130,7 @@ def _panels_of_variable(series: list[Series], durations: dict[Hashable, Sequence
 def panels_of(
     design: Design, of: str | Sequence[str] | None, experiments: Experiments, preequilibration: Condition | None
 ) -> list[Panel]:
-    """An observable appears in the experiments that measure it, and in all new ones. An id of the model appears in all."""
+    """An observable appears in the experiments that measure it and in new ones, and an id of the model in all."""
     measurements = design._tables.measurements
     names = list(design.observables) if of is None else of
     request = request_of(design, None, names, experiments, preequilibration, None, states=False)

@@ -192,7 +192,7 @@ class PEtabProblem:
     ) -> Path:
         """Write the problem with `parameters` as its nominal values, and with its table of simulations.
 
-        Returns the path of the new YAML file. Even with `overwrite`, no file that the problem was read from is replaced.
+        Returns the path of the new YAML file. Even `overwrite` replaces no file that the problem was read from.
         """
         from .write import write
 

@@ -32,6 +32,7 @@ class Scenario(NamedTuple):
     name: Any
     periods: list[Period]
     measured: str | None = None
+    fewest_records: int = 256  # to which its solves are padded, so that other times can share their program
 
 
 class Setup(NamedTuple):

@@ -25,11 +25,9 @@ from ..._studies.tasks import over_tasks
 from ..sbml.expressions import symbol
 from ..sbml.program import Program
 from .design import PERIOD, Design, records_of
-from .experiments import Period
 from .model import PEtabModel
-from .scenarios import Setup
+from .scenarios import Scenario, Setup
 
-_FEWEST_RECORDS = 256  # of one solve
 _BLOCK = 1024  # rows for which a program is evaluated in one call
 
 
@@ -58,16 +56,16 @@ def _task(
 
 
 def solve(
-    problem: Problem, setup: Setup, periods: list[Period], times: np.ndarray, values: np.ndarray, *, rests: bool
+    problem: Problem, setup: Setup, scenario: Scenario, times: np.ndarray, values: np.ndarray, *, rests: bool
 ) -> Solved:
     """One experiment, for each row of `values`, with NaN where it failed. `problem` gives the options.
 
     With `rests`, the program is one that can find steady states.
     """
-    design = setup.design
+    design, periods = setup.design, scenario.periods
     records = np.array(records_of(periods, [(time, 0) for time in times.tolist()], setup.first_period), float)
     count, wanted = len(records), np.flatnonzero(records[:, 1] >= 0)
-    records = np.pad(records, ((0, rounded_up(count, _FEWEST_RECORDS) - count), (0, 0)), mode="edge")
+    records = np.pad(records, ((0, rounded_up(count, scenario.fewest_records) - count), (0, 0)), mode="edge")
     has_periods = len(design.period_times) > len(design._tables.experiments)
     features = Features(rests=rests, varying=frozenset([MEASUREMENT, *[PERIOD] * has_periods]))
     t0 = 0.0 if math.isinf(periods[0].time) else periods[0].time

@@ -4,6 +4,7 @@ import csv
 import io
 import math
 import re
+import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -82,12 +83,15 @@ def _with_estimates(row: Row, cells: Cells, estimates: dict[str, float], version
 
 
 def _tables(tables: Tables, estimates: dict[str, float]) -> dict[str, list[Cells]]:
-    """The rows of each kind of table that the problem has. Those for figures are left out if their files are gone."""
+    """The rows of each kind of table that the problem has. The one for figures has not been read before."""
     files = tables.files
     ids = {*tables.ids.written, *tables.observables, *tables.conditions, *tables.listed}
     kinds = [kind for kind in WORDS if kind != "visualization"]
-    if files.version == 1 and all(path.is_file() for path in files.paths("visualization")):
-        kinds.append("visualization")
+    try:
+        if files.version == 1 and files.rows("visualization"):
+            kinds.append("visualization")
+    except (OSError, ValueError) as error:
+        warnings.warn(f"The visualization table is left out. {error}", stacklevel=5)
     found = {kind: [_cells(row, ids) for row in files.rows(kind)] for kind in kinds}
     pairs = zip(files.rows("parameter"), found["parameter"], strict=True)
     found["parameter"] = [_with_estimates(row, cells, estimates, files.version) for row, cells in pairs]
