@@ -63,7 +63,9 @@ def problem_files(folder, version=1, species="A", supply="supply", more=None, ya
             (folder / name).write_text(text.replace("|", "\t").replace(" / ", "\n") + "\n", encoding="utf-8")
             listed.setdefault(kind, []).append(name)
     if version == 1:
-        head = f"format_version: 1\nparameter_file: {listed.pop('parameter')}\nproblems:\n- sbml_files: [model.xml]\n"
+        names = listed.pop("parameter")
+        parameters = names if len(names) > 1 else names[0]
+        head = f"format_version: 1\nparameter_file: {parameters}\nproblems:\n- sbml_files: [model.xml]\n"
     else:
         head = "format_version: 2.0.0\nmodel_files:\n  m: {location: model.xml, language: sbml}\n"
     indent = "  " * (version == 1)

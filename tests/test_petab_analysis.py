@@ -171,7 +171,7 @@ def test_a_figure_of_a_dose_response(problem):
     (axis,) = jo.plot.observables(problem, of="level", **TIGHT).axes
     doses, curve = axis.lines[0].get_data()
     assert (axis.get_xlabel(), axis.get_xscale(), axis.get_yscale()) == ("supply", "symlog", "log")
-    assert len(doses) > 30 and curve == pytest.approx(exact(3, np.array(doses)))
+    assert set(DOSES.values()) < set(doses) and curve == pytest.approx(exact(3, np.array(doses)))
 
 
 def test_measurements_at_one_time_are_set_against_the_dose(problem):

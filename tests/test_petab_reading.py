@@ -106,7 +106,6 @@ REJECTED = [
     (2, {"experiment": f"{PERIOD} / e|0|c / e|inf|c"}, "line 3, column time"),
     (2, {"experiment": f"{PERIOD} / e|0|c / unused|0|d"}, "line 3, column conditionId: 'd' is not defined"),
     (2, {"experiment": f"{PERIOD} / e|0|c / e|0|c"}, "line 3.*two conditions set supply"),
-    (2, {"measurement": f"{M2} / o|f|1|0.1"}, "line 2, column experimentId"),
     (2, {"measurement": f"{M2}|modelId / o|e|1|0.1|n"}, "line 2, column modelId"),
     (2, {"measurement": f"{M2} / o|e|1|"}, "line 2, column measurement"),
     (2, {"measurement": f"{M2} / o|e|-inf|1"}, "line 2, column time"),
@@ -123,6 +122,7 @@ REJECTED = [
 ]
 # These have no meaning, though a linter may let them pass.
 MEANINGLESS = [
+    (2, {"measurement": f"{M2} / o|f|1|0.1"}, "line 2, column experimentId"),
     (1, prior_1("objective", "normal", "1;-1"), "line 2, column objectivePriorParameters.*deviation must be positive"),
     (1, prior_1("initialization", "logLaplace", "1;0"), "line 2.*scale must be positive"),
     (1, prior_1("objective", "uniform", "2;1"), "line 2.*must lie below"),
@@ -156,7 +156,7 @@ ACCEPTED = [
             "measurement": f"{M1}|observableParameters / o|c|1|1|2",
         },
     ),
-    (2, {"condition": f"{CHANGE} / c|supply|2 * k + time"}),
+    (2, {"condition": f"{CHANGE} / c|supply|2 * k"}),
     (2, {"yaml": "extensions:\n  notes: {version: '1', required: false}\n"}),
     (2, {"mapping": f"{MAPPING}|name / k||rate / unused|other.k|"}),
     (2, prior_2("", "1")),
