@@ -118,6 +118,8 @@ REJECTED = [
     (2, {"parameter": P2.replace("0.01|10|0.5|true", "2|1|0.5|false")}, "line 2, column lowerBound"),
     (2, {"parameter": P2.replace("0.01|10|0.5|true", "|||false")}, "line 2, column nominalValue"),
     (2, {"parameter": P2.replace("0.01|10|0.5", "||0.5")}, "line 2, column lowerBound"),
+    (2, {"mapping": f"{MAPPING} / f|factor"}, "mappings.tsv, line 2, column modelEntityId: the model has no factor"),
+    (2, {"measurement": f"{M2} / o|e|1|true / o|e|2|1"}, "line 2, column measurement: 'true' is not a number"),
     (2, prior_2("gamma", "1"), "line 2, column priorDistribution"),
 ]
 # These have no meaning, though a linter may let them pass.
@@ -143,7 +145,7 @@ ACCEPTED = [
     (1, {"condition": "conditionId|supply / c|NA / d|null / e|None / f|NaN"}),
     (1, {"measurement": f"{M1}|preequilibrationConditionId|noiseParameters / o|c|1|0.1|NA|NA"}),
     (1, {"condition": "conditionName|conditionId|supply / #1, 2,5 nM|c|1.250 / 2,5|d|2"}),
-    (1, {"condition": "conditionId|supply|twice / c|2|"}),
+    (1, {"condition": "conditionId|supply|twice|A / c|2||A"}),
     (1, {"condition": "conditionId|supply|gain / c|2|3", "observable": f"{OBSERVABLE} / o|gain * A|s"}),
     (1, {"parameter": f"{P1} / gain|lin|||2|0", "observable": f"{OBSERVABLE} / o|A|s / unused|gain * decay|s"}),
     (1, {"parameter": P1.replace("0.01|10|0.2", "-inf|inf|")}),
@@ -169,6 +171,7 @@ def test_faults_are_refused_with_their_place(tmp_path, version, tables, message)
         jo.read_petab(problem_files(tmp_path, version, **tables))
 
 
+@pytest.mark.filterwarnings("ignore:.*have no effect")
 @pytest.mark.parametrize(("version", "tables"), ACCEPTED)
 def test_sound_problems_are_read(tmp_path, version, tables):
     assert jo.read_petab(problem_files(tmp_path, version, **tables)).parameter_ids == ["k", "s"]
@@ -181,6 +184,11 @@ def test_sound_problems_are_read(tmp_path, version, tables):
 )
 def test_the_linter_agrees(tmp_path, version, tables, accepted):
     assert linter_accepts(problem_files(tmp_path, version, **tables), version) == accepted
+
+
+def test_headers_in_words(tmp_path):
+    observable = "Observable Id|Observable Formula|noise_formula / o|max(A, 0.5)|s"
+    assert jo.read_petab(problem_files(tmp_path, observable=observable)).data.to_frame().ENDPOINT.tolist() == ["o"]
 
 
 WORDS = [

@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,9 @@ from scipy import special
 
 from ..._core.progress import Progress
 from .curves import Request, Run, failure, require_solved, table_of, values_by_run
-from .estimates import Uncertainty
+from .estimates import ProblemLike, Uncertainty
 from .experiments import Observable
 from .parameters import SCALES
-
-if TYPE_CHECKING:
-    from .problem import PEtabProblem
 
 _BISECTIONS = 40
 _TINY = 1e-300
@@ -60,7 +57,7 @@ def _of_measurement(observable: Observable, value: np.ndarray, noise: np.ndarray
 
 
 def _columns(
-    petab: "PEtabProblem", run: Run, value: np.ndarray, noise: np.ndarray | None, shares: np.ndarray
+    petab: ProblemLike, run: Run, value: np.ndarray, noise: np.ndarray | None, shares: np.ndarray
 ) -> dict[str, np.ndarray]:
     """From values by curve, sample and time."""
     value = np.where(np.isfinite(value), value, np.nan)
@@ -74,7 +71,7 @@ def _columns(
     return {"value": medians, "lower": lower, "median": median, "upper": upper, "failed": np.isnan(value).mean(axis=1)}
 
 
-def _require_noise(petab: "PEtabProblem", request: Request) -> None:
+def _require_noise(petab: ProblemLike, request: Request) -> None:
     for curve in (curve for run in request.runs for curve in run.curves if curve.is_observable and not curve.like):
         names = petab.model._design._tables.observables[curve.variable].placeholder_ids[1]
         for name in (each for each in names if each not in request.placeholders):
@@ -85,7 +82,7 @@ def _require_noise(petab: "PEtabProblem", request: Request) -> None:
 
 
 def bands_table(
-    petab: "PEtabProblem",
+    petab: ProblemLike,
     request: Request,
     uncertainty: Uncertainty,
     level: float,

@@ -111,7 +111,7 @@ def _check_first_periods(tables: Tables, given: set[str]) -> None:
 
 def check_tables(tables: Tables, parameters: dict[str, Parameter]) -> None:
     given, used = set(map(tables.ids.in_model, parameters)), _used_ids(tables)
-    _require_defined(tables, given)
     _check_targets(tables, used)
+    _require_defined(tables, given)
     _check_parameters(tables, used)
     _check_first_periods(tables, given)

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 
@@ -11,14 +12,11 @@ from ..._core.status import Report, SolveError, Status
 from ..._evaluation.problem import Problem, problem_without_likelihood
 from ..sbml.expressions import Expression
 from .design import Design
-from .estimates import options_of, values_of
+from .estimates import ProblemLike, options_of, values_of
 from .experiments import KINDS, Measurement, start_of
 from .ids import did_you_mean
 from .scenarios import Condition, Experiments, Scenario, parameter_or_number, scenarios_of, setup_of
 from .simulation import Solved, evaluated, model_ids, model_program, observable_program, solve
-
-if TYPE_CHECKING:
-    from .problem import PEtabProblem
 
 # The default times, as shares of an experiment's duration. They lie closer at its start, where most changes are fast.
 _GRID = np.union1d(np.linspace(0, 1, 81), np.geomspace(1e-3, 0.1, 20))
@@ -219,7 +217,7 @@ def _values(problem: Problem, request: Request, run: Run, values: np.ndarray, re
     return Values(results[..., 0], results[..., 1], solved.report)
 
 
-def values_by_run(petab: "PEtabProblem", request: Request, values: np.ndarray, options: Any) -> Iterator[Values]:
+def values_by_run(petab: ProblemLike, request: Request, values: np.ndarray, options: Any) -> Iterator[Values]:
     """For each row of `values`."""
     problem = problem_without_likelihood(petab.model, petab.data, options)
     # One program serves all runs, so if any needs a steady state, it is one that can find them.
@@ -231,7 +229,7 @@ def values_by_run(petab: "PEtabProblem", request: Request, values: np.ndarray, o
         size = max(_MOST_NUMBERS // (len(run.times) * (len(network.variables) + len(network.inputs))), 1)
         parts = [_values(problem, request, run, values[i : i + size], rests) for i in range(0, len(values), size)]
         value, noise, reports = zip(*parts, strict=True)
-        report = Report(*map(np.concatenate, zip(*reports, strict=True)))
+        report = jax.tree.map(lambda *columns: np.concatenate(columns), *reports)
         yield Values(np.concatenate(value, axis=1), np.concatenate(noise, axis=1), report)
 
 
@@ -261,7 +259,7 @@ def table_of(request: Request, columns: list[dict[str, np.ndarray]]) -> pd.DataF
     return pd.concat(frames, ignore_index=True)
 
 
-def curves_table(petab: "PEtabProblem", request: Request, parameters: Any, options: Any) -> pd.DataFrame:
+def curves_table(petab: ProblemLike, request: Request, parameters: Any, options: Any) -> pd.DataFrame:
     values, options, columns = values_of(petab, parameters)[None], options_of(parameters) | options, []
     for run, found in zip(request.runs, values_by_run(petab, request, values, options), strict=True):
         require_solved(run, found.report, options)

@@ -1,7 +1,7 @@
 """The parameters and the samples that users give, as values on the natural scale in the order of a problem's ids."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,27 @@ from ..._core.arguments import count
 from ..._core.trees import is_traced
 from ..._estimation.fitting.setup import fitted_solve_options
 from ..._estimation.result import Fit
+from ..._model.data import Data
 from ..._model.population import Population
 from ..._model.values import with_values
 from .model import PEtabModel
 
-if TYPE_CHECKING:
-    from .problem import PEtabProblem
-
 _SAMPLES = 200  # from a covariance. The ends of a 95 % band then have an error of a fifth of a standard deviation
+
+
+class ProblemLike(Protocol):
+    """What the modules behind the methods of `PEtabProblem` need of it."""
+
+    @property
+    def model(self) -> PEtabModel: ...
+
+    @property
+    def data(self) -> Data: ...
+
+    @property
+    def parameter_ids(self) -> list[str]: ...
+
+    def model_at(self, x: Any) -> PEtabModel: ...
 
 
 class Uncertainty(NamedTuple):
@@ -26,13 +39,13 @@ class Uncertainty(NamedTuple):
     options: dict[str, Any]  # those that a fit was solved with
 
 
-def _require_all(problem: "PEtabProblem", given: Any, what: str) -> None:
+def _require_all(problem: ProblemLike, given: Any, what: str) -> None:
     if absent := [name for name in problem.parameter_ids if name not in given]:
         more = f" and {len(absent) - 5} more" if len(absent) > 5 else ""
         raise ValueError(f"{what} no value for {', '.join(absent[:5])}{more}. Is that of another problem?")
 
 
-def _natural(problem: "PEtabProblem", parameters: Any) -> Any:
+def _natural(problem: ProblemLike, parameters: Any) -> Any:
     if parameters is None:
         return problem.model.values
     if isinstance(parameters, Fit):
@@ -55,7 +68,7 @@ def _natural(problem: "PEtabProblem", parameters: Any) -> Any:
     return problem.model_at(parameters).values
 
 
-def values_of(problem: "PEtabProblem", parameters: Any) -> np.ndarray:
+def values_of(problem: ProblemLike, parameters: Any) -> np.ndarray:
     if is_traced(parameters):
         raise TypeError("This works on the host. Inside `jit` or `grad`, use `predict` with `model_at`.")
     values = np.asarray(_natural(problem, parameters), float)
@@ -73,7 +86,7 @@ def are_samples(value: Any) -> bool:
     return isinstance(getattr(value, "draws", value), pd.DataFrame)
 
 
-def _draws(problem: "PEtabProblem", frame: pd.DataFrame, estimate: np.ndarray | None, fixed: list[str]) -> np.ndarray:
+def _draws(problem: ProblemLike, frame: pd.DataFrame, estimate: np.ndarray | None, fixed: list[str]) -> np.ndarray:
     """The `fixed` parameters need no column."""
     if not len(frame):
         raise ValueError("The samples have no rows.")
@@ -88,9 +101,9 @@ def _draws(problem: "PEtabProblem", frame: pd.DataFrame, estimate: np.ndarray | 
     return draws
 
 
-def uncertainty_of(problem: "PEtabProblem", parameters: Any, samples: Any, noise: bool, key: Any) -> Uncertainty:
+def uncertainty_of(problem: ProblemLike, parameters: Any, samples: Any, noise: bool, key: Any) -> Uncertainty:
     """Without samples or a covariance, the one draw is the estimate, which still gives a band of the `noise`."""
-    fixed = [each.name for each in problem._parameters if each.lower == each.upper]
+    fixed = [each.name for each in problem.model._design.parameters if each.lower == each.upper]
     if are_samples(parameters):
         if samples is not None:
             raise ValueError("`parameters` are samples already. Leave `samples` out.")

@@ -122,7 +122,11 @@ def _observables(files: Files, ids: Ids) -> dict[str, Observable]:
 
 
 def _resolved(condition: dict[str, Expression], ids: Ids) -> dict[str, Expression]:
-    """In version 1, a value that names a parameter which the same condition sets means that parameter's new value."""
+    """In version 1, a value that names a parameter which the same condition sets means that parameter's new value.
+
+    One that names its own target changes nothing.
+    """
+    condition = {name: value for name, value in condition.items() if value is not symbol(name)}
     own = {name: value for name, value in condition.items() if ids.is_parameter(name)}
     resolve = substituting(lambda name: own.get(name) or symbol(name))
     return {name: resolve(value) for name, value in condition.items()}

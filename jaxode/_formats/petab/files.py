@@ -56,7 +56,7 @@ class Files:
     @property
     def model(self) -> Path:
         models = self.models.values()
-        if languages := {str(model.get("language", "sbml")).lower() for model in models} - {"sbml"}:
+        if languages := {str(model.get("language") or "sbml").lower() for model in models} - {"sbml"}:
             raise ValueError(f"{self.path} has a model in {min(languages)}. jaxode reads SBML; export it as that.")
         paths = [self._located(model.get("location"), "location") for model in models] + self.paths("sbml")
         if len(paths) != 1:
@@ -69,7 +69,7 @@ def _entries(path: Path) -> dict[str, Any]:
     yaml = optional("yaml", "petab", "Reading PEtab")
     text, _ = decode(read_bytes(path), str(path), None)
     try:
-        documents = [each for each in yaml.safe_load_all(text) if each is not None]
+        documents = [each for each in yaml.safe_load_all(text.replace(":\xa0", ": ")) if each is not None]
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         reason = f"line {mark.line + 1}: {getattr(error, 'problem', '')}" if mark else str(error).splitlines()[0]

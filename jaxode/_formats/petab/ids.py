@@ -33,6 +33,9 @@ class Ids:
         self.written = {*self.of_model, *self._mapping, *(row.id("parameterId") for row in files.rows("parameter"))}
         for row in files.rows("condition"):
             self.written.update(row.cells.value_columns if files.version == 1 else [row.id("targetId")])
+        for name, row in self._mapping.items():
+            if row.written("modelEntityId").isidentifier():  # any other is checked where it is used
+                self.in_model(name)
         self._rename = substituting(lambda name: symbol(self.in_model(name)))
 
     def in_model(self, name: str) -> str:

@@ -1,6 +1,7 @@
 """The parameter table: scales, bounds and priors."""
 
 import math
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,8 @@ def _with_priors_of_version_1(parameter: Parameter, row: Row) -> Parameter:
 def _with_prior_of_version_2(parameter: Parameter, row: Row) -> Parameter:
     """The one prior is truncated to the bounds, and serves the objective and the starts."""
     stated = StatedPrior(row, "priorDistribution", "priorParameters")
+    if row.items(stated.values) and not row.text(stated.kind, ""):
+        warnings.warn(f"{row.place}: without a {stated.kind}, the {stated.values} have no effect.", stacklevel=2)
     given = stated.numbers() if row.text(stated.kind, "") else []
     if not given or not parameter.estimated:
         return parameter

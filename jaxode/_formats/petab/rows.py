@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 from collections.abc import Collection, Container
 from pathlib import Path
 from typing import NoReturn
@@ -63,7 +64,8 @@ class Sheet(Cells):
 
     def __init__(self, path: Path, kind: str, version: int) -> None:
         self.kind, self.version = kind, version
-        known = frozenset(map(plain, [*WORDS[kind], *VALUES[kind]]))
+        names = [*WORDS[kind], *VALUES[kind]]
+        known = frozenset(map(plain, [*names, *(re.sub("(?=[A-Z])", " ", name) for name in names)]))
         super().__init__(read_table(path, Heading(known=known, formal=True)), None)
 
     def column(self, name: str) -> str | None:
@@ -112,7 +114,10 @@ class Row:
 
     def id(self, name: str) -> str:
         """The id that this row defines, which may be any word."""
-        return self.written(name) or self.text(name)
+        text = self.written(name) or self.text(name)
+        if not text.isprintable():
+            self.refuse(name, f"{text[:80]!r} holds an invisible character. Type it again.")
+        return text
 
     def text(self, name: str, default: str | None = None, ids: Container[str] = ()) -> str:
         """Without a default, the cell must not be empty."""
@@ -142,7 +147,7 @@ class Row:
             return default
         text = self.text(name)
         value = self.as_number(name, text)
-        if value is None:
+        if value is None or (text.lower() in ("true", "false") and name != "estimate"):
             self.refuse(name, f"{text!r} is not a number.")
         return value
 

@@ -52,7 +52,8 @@ def _task(
     def row(model: Any, t: Array, y: Array) -> tuple[Array, Array]:
         return model.network.arguments(t, subject_model.layout.unflatten(y)), model.inputs
 
-    return Solved(*subject_model.map(row, time, ys), report), report
+    variables, inputs = subject_model.map(row, time, ys)
+    return Solved(variables, inputs, report), report
 
 
 def solve(
@@ -75,7 +76,8 @@ def solve(
 
     def kept(solved: Solved) -> Solved:
         failed = (solved.report.status != 0)[:, None, None]
-        return Solved(*(np.where(failed, np.nan, each[:, wanted]) for each in solved[:2]), solved.report)
+        variables, inputs = (np.where(failed, np.nan, each[:, wanted]) for each in (solved.variables, solved.inputs))
+        return Solved(variables, inputs, solved.report)
 
     values = np.hstack([values, for_each(setup.numbers)])
     problem = problem._replace(
@@ -86,7 +88,7 @@ def solve(
 
 
 @eqx.filter_jit
-def _block(program: Program, variables: Array, inputs: Array) -> Array:
+def _block(program: Program, variables: Any, inputs: Any) -> Array:
     return jax.vmap(lambda variables, inputs: program(variables, program.constants(inputs)))(variables, inputs)
 
 

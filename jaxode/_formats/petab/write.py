@@ -6,7 +6,7 @@ import math
 import re
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,13 +15,10 @@ from ..._core.extras import optional
 from ..._evaluation.predict import predict
 from ..._model.values import with_values
 from ..tables.spreadsheets import as_text
-from .estimates import options_of, values_of
+from .estimates import ProblemLike, options_of, values_of
 from .experiments import Tables
 from .files import Files
 from .rows import VALUES, WORDS, Row
-
-if TYPE_CHECKING:
-    from .problem import PEtabProblem
 
 Cells = dict[str, str]  # of one row, by column
 
@@ -123,7 +120,7 @@ def _require_free(folder: Path, names: list[str], files: Files, overwrite: bool)
         raise FileExistsError(f"{taken[0]} exists. Give another folder, or `overwrite=True`.")
 
 
-def write(problem: "PEtabProblem", folder: Path, parameters: Any, overwrite: bool, options: Any) -> Path:
+def write(problem: ProblemLike, folder: Path, parameters: Any, overwrite: bool, options: Any) -> Path:
     source = problem.model._design._tables
     estimates = dict(zip(problem.parameter_ids, values_of(problem, parameters).tolist(), strict=True))
     tables = _tables(source, estimates)
