@@ -139,7 +139,8 @@ def _draw(axis: "Axes", panel: "Panel", curves: "dict[Any, pd.DataFrame]", log: 
     failed = rows["failed"].to_numpy().max() if "failed" in rows else 0.0
     if failed or rows["value"].isna().to_numpy().any():
         note = f"{100 * failed:.3g} % of the samples failed" if failed else "the curve is not defined everywhere"
-        axis.text(1, 0.02, note, transform=axis.transAxes, ha="right", color=ACCENT, fontsize="small")
+        axis.text(0.5, 1.01, note, transform=axis.transAxes, ha="center", color=ACCENT, fontsize="small")
+        axis.set_title(title, fontsize="medium", pad=16)
 
 
 def observables(
@@ -200,5 +201,7 @@ def observables(
         _draw(axis, panel, curves, observable is not None and observable.scale != "lin" if log is None else log)
     if has_band:
         subject = "a new measurement" if noise else "the curve"
+        if noise and not all(panel.series[0].curve.is_observable for panel in shown):
+            subject += ", or the curve of a state,"
         figure.supxlabel(f"Bands hold {subject} with a probability of {100 * level:g} %.", fontsize="small", color=DATA)
     return figure
