@@ -75,7 +75,9 @@ def _time_courses(axis: "Axes", panel: "Panel", pieces: "list[pd.DataFrame]") ->
 def _dose_response(axis: "Axes", panel: "Panel", rows: "pd.DataFrame") -> None:
     from .._formats.petab.panels import is_wide
 
-    _curve(axis, [panel.dose(scenario) for scenario, _ in panel.points], rows, MODEL)
+    label = f"otherwise as {_short(panel.series[0].scenario.name)}"
+    _curve(axis, [panel.dose(scenario) for scenario, _ in panel.points], rows, MODEL, label)
+    axis.legend(frameon=False, fontsize="x-small", handlelength=1.2)
     doses = np.array([panel.dose(each.scenario) for each in panel.series])
     for dose, series in zip(doses, panel.series, strict=True):
         _measured(axis, dose, series.values, DATA)
