@@ -57,8 +57,7 @@ REJECTED = [
     (1, {"parameter": f"{P1} / twice|lin|0|1|1|0"}, "line 4.*twice has its value from a rule"),
     (1, {"parameter": f"{P1} / factor|lin|0|1|1|0"}, "line 4.*factor is no parameter of the model"),
     (1, {"parameter": P1.replace("0.01|10|0.5", "10|1|0.5")}, "line 2, column lowerBound.*lies above"),
-    (1, {"parameter": P1.replace("0.01|10|0.5", "0|10|0.5")}, "line 2, column lowerBound.*log10 scale"),
-    (1, {"parameter": P1.replace("0.01|10|0.2", "0.01||0.2")}, "line 3, column upperBound.*needs both bounds"),
+    (1, {"parameter": P1.replace("0.01|10|0.5", "-1|10|0.5")}, "line 2, column lowerBound.*log10 scale"),
     (1, {"parameter": P1.replace("0.5|1", "high|0")}, "line 2, column nominalValue"),
     (1, prior_1("objective", "gauss", "0;1"), "line 2, column objectivePriorType.*no prior of PEtab"),
     (1, prior_1("initialization", "gauss", "0;1"), "line 2, column initializationPriorType.*no prior of PEtab"),
@@ -117,7 +116,6 @@ REJECTED = [
     (2, {"parameter": f"{P2} / other|0|1|1|true"}, "line 4.*other is no parameter of the model"),
     (2, {"parameter": P2.replace("0.01|10|0.5|true", "2|1|0.5|false")}, "line 2, column lowerBound"),
     (2, {"parameter": P2.replace("0.01|10|0.5|true", "|||false")}, "line 2, column nominalValue"),
-    (2, {"parameter": P2.replace("0.01|10|0.5", "||0.5")}, "line 2, column lowerBound"),
     (2, {"mapping": f"{MAPPING} / f|factor"}, "mappings.tsv, line 2, column modelEntityId: the model has no factor"),
     (2, {"measurement": f"{M2} / o|e|1|true / o|e|2|1"}, "line 2, column measurement: 'true' is not a number"),
     (2, prior_2("gamma", "1"), "line 2, column priorDistribution"),
@@ -317,6 +315,13 @@ def test_starts_follow_the_initialisation_priors(tmp_path, kind, values, transfo
     starts = problem.model._design.draw_starts(np.random.default_rng(0), 2000)
     assert starts.shape == (2000, 2) and np.isnan(starts[:, 1]).all() and not problem.priors
     assert stats.kstest(transform(starts[:, 0]), distribution.cdf).pvalue > 0.001
+
+
+@pytest.mark.parametrize(("version", "bounds"), [(1, "0|10"), (1, "0.01|"), (2, "|")])
+def test_open_bounds_draw_a_warning(version, bounds, tmp_path):
+    table = TABLES[version]["parameter"].replace("0.01|10|0.5", f"{bounds}|0.5")
+    with pytest.warns(UserWarning, match="line 2: PEtab needs a"):
+        assert np.isinf(jo.read_petab(problem_files(tmp_path, version, parameter=table)).bounds).any()
 
 
 def test_an_initialisation_prior_beyond_the_bounds_gives_the_nearer(tmp_path):

@@ -156,6 +156,21 @@ def test_replace_sets_initial_values_and_sizes(tmp_path):
             model.replace(values)
 
 
+def test_rate_of_as_a_function_without_a_body(tmp_path):
+    def build(model):
+        definition, rule = model.createFunctionDefinition(), model.createAssignmentRule()
+        definition.setId("rateOf"), definition.setMath(libsbml.parseL3Formula("lambda(a, NaN)"))
+        (
+            model.getParameter("low").setConstant(False),
+            rule.setVariable("low"),
+            rule.setMath(libsbml.parseFormula("f(x)")),
+        )
+        rule.getMath().setName("rateOf")
+
+    model = jo.read_sbml(written(tmp_path, build))
+    assert model.observe(0.0, model.initial())["low"] == pytest.approx(-1.6)
+
+
 def test_a_missing_value_is_named(tmp_path):
     with pytest.warns(UserWarning, match="A has no initial value, and starts from zero"):
         model = jo.read_sbml(sbml_file(tmp_path, species={"A": None}, reactions=["-> A; 1"]))

@@ -100,7 +100,7 @@ class Cohort:
                 problem = problem_without_likelihood(with_values(self._target, row), self._data, options)
                 key = None if self._key is None else jax.random.fold_in(self._key, number)
                 frames.append(make(members_of(problem, self._etas, key, self._longest)))
-                frames[-1].insert(0, "sample", label)  # pyright: ignore[reportArgumentType]
+                frames[-1].insert(0, "sample", [label] * len(frames[-1]))  # pyright: ignore[reportArgumentType]
             return pd.concat(frames, ignore_index=True)
 
     def parameters(self, *, by_record: bool = False) -> "pd.DataFrame":

@@ -8,13 +8,15 @@ from jaxtyping import Array
 from .._core.callbacks import STEP_CONTROL
 from .._core.trees import is_traced, select_leaves, stop_gradient
 from .._flows.control import StepControlState
-from .._flows.field import Field, Interval, Vector, along_probe, generic_direction
+from .._flows.field import Field, Interval, Probed, Vector, along_probe, generic_direction, probe_change
 from .._flows.firing import Root
 from .._flows.options import Options
 from .._flows.resolution import TimeScales
 from .._flows.roots import TRIGGER, kinds_of
 from .._flows.tolerance import Sizes, absolute
 from .._model.model import Guarded, Model
+from .._solvers import dense
+from .._solvers.linear import as_matrix, times
 from .._solvers.runge_kutta import RungeKutta
 from .ivp import IVP, Position, Stop
 from .time_varying_model import dynamic_positions, initial_vector
@@ -94,9 +96,25 @@ def with_displaced_probe(
             negligible = negligible / (1 + (decays / 30) ** 2)
     due = control.disturbed & (interval.length > 0)
     weight = jnp.where(due, jnp.where(control.solver_index == 0, weights[0], weights[-1]), 0.0)
-    return control._replace(
-        probe=control.probe + weight * (jnp.abs(y) * signs + negligible), disturbed=control.disturbed & ~due
-    )
+    probe = control.probe + weight * (jnp.abs(y) * signs + negligible)
+    return control._replace(probe=_consistent_probe(interval, y, probe), disturbed=control.disturbed & ~due)
+
+
+def _consistent_probe(interval: Interval, y: Vector, probe: Vector) -> Vector:
+    """In a DAE, the probe with the same `M probe` that meets the linearised algebraic equations.
+
+    A step would take it there too, but only a very short one where their Jacobian changes fast.
+    """
+    mass = interval.field.mass
+    if mass is None:
+        return probe
+
+    def constraints(interval: Interval, y: Vector) -> Vector:
+        return times(mass.algebraic, interval.rhs(0.0, y, flat=True))
+
+    matrix = as_matrix(mass.matrix, len(y)) + jax.jacfwd(lambda y: constraints(interval, y))(y)
+    correction = dense.solve(matrix, probe_change(constraints, interval, Probed(y, probe)))
+    return jnp.where(jnp.all(jnp.isfinite(correction)), probe - correction, probe)
 
 
 def _equations_change(ivp: IVP, record: Array) -> Array:

@@ -34,13 +34,17 @@ def _default_nominal(lower: float, upper: float) -> float:
 def _bounds(row: Row, version: int, estimated: bool, scale: str) -> tuple[float, float]:
     for column in ("lowerBound", "upperBound"):
         if estimated and not row.text(column, ""):
-            row.refuse(column, "an estimated parameter needs both bounds. Write -inf or inf where it has none.")
+            warnings.warn(
+                f"{row.place}: PEtab needs a {column}. Without one, the parameter is unbounded.", stacklevel=2
+            )
     lower, upper = row.number("lowerBound", -math.inf), row.number("upperBound", math.inf)
     if lower > upper and (estimated or version == 2):
         row.refuse("lowerBound", f"the lower bound {lower:g} lies above the upper bound {upper:g}. Swap them.")
     # Version 1 allows a bound of zero on a logarithmic scale only in a table with initialisation priors.
     allows_zero = version == 2 or row.cells.column("initializationPriorType") is not None
-    if estimated and scale != "lin" and (lower < 0 or (lower == 0 and not allows_zero)):
+    if estimated and scale != "lin" and lower == 0 and not allows_zero:
+        warnings.warn(f"{row.place}: PEtab needs a positive lowerBound on the {scale} scale.", stacklevel=2)
+    if estimated and scale != "lin" and lower < 0:
         problem = (
             f"the bounds {lower:g} and {upper:g} do not suit a parameter on the {scale} scale. Make them positive."
         )

@@ -31,4 +31,5 @@ def read_petab(path: str | os.PathLike[str]) -> PEtabProblem:
         design = Design(description, tables, parameters, files.version)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    design.network.equations.warn_of_undefined_values("Give it one in the model or in a table.")
     return PEtabProblem(PEtabModel(as_float([each.nominal for each in design.parameters]), design), design.data())

@@ -125,7 +125,8 @@ def write(problem: ProblemLike, folder: Path, parameters: Any, overwrite: bool, 
     estimates = dict(zip(problem.parameter_ids, values_of(problem, parameters).tolist(), strict=True))
     tables = _tables(source, estimates)
     contents = {f"{kind}s.tsv": _tsv(rows) for kind, rows in tables.items()}
-    contents |= {_MODEL: source.files.sbml, _SIMULATIONS: b"", _YAML: _yaml(source.files, list(tables))}
+    model = source.ids.description.joined or source.files.sbml
+    contents |= {_MODEL: model, _SIMULATIONS: b"", _YAML: _yaml(source.files, list(tables))}
     _require_free(folder, list(contents), source.files, overwrite)
     simulated = predict(with_values(problem.model, estimates), problem.data, **(options_of(parameters) | options))
     simulations = [

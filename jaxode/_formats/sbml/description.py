@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
+from .document import as_bytes
 from .expressions import NAN, ONE, ZERO, Expression, number, symbol, truth
 from .hierarchy import flat_document
 from .mathml import Mathematics
@@ -60,6 +61,7 @@ class Description:
     fast: dict[str, dict[str, Expression]] = dataclasses.field(default_factory=dict)  # stoichiometries, by reaction
     events: list[SBMLEvent] = dataclasses.field(default_factory=list)
     seed: int = 0  # of the order of events of equal priority
+    joined: bytes | None = None  # the model as one file, if it was read from several
 
     @property
     def reacting(self) -> set[str]:
@@ -225,7 +227,7 @@ class _Reader:
 
 
 def describe(path: Path, *, fast_reactions: bool = True, seed: int = 0) -> Description:
-    document = flat_document(path)
+    document, needs_others = flat_document(path)
     model = document.getModel()
     assert model is not None  # `flat_document` refuses a file without one
     reader = _Reader(model, str(path), fast_reactions)
@@ -240,4 +242,5 @@ def describe(path: Path, *, fast_reactions: bool = True, seed: int = 0) -> Descr
             "that mark by mistake. To ignore it, give `fast_reactions=False` to `read_sbml`.",
             stacklevel=3,
         )
-    return dataclasses.replace(reader.result, seed=seed)
+    joined = as_bytes(document) if needs_others else None
+    return dataclasses.replace(reader.result, seed=seed, joined=joined)

@@ -18,6 +18,10 @@ def libsbml() -> Any:
     return optional("libsbml", "petab", "Reading SBML")
 
 
+def as_bytes(document: "SBMLDocument") -> bytes:
+    return libsbml().writeSBMLToString(document).encode()
+
+
 def first_error(document: "SBMLDocument") -> tuple[int, str] | None:
     """The line and the text of the first error in libsbml's log that matters."""
     for error in map(document.getError, range(document.getNumErrors())):

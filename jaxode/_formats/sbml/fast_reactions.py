@@ -72,7 +72,7 @@ class FastReactions:
         states: The hidden states: the changes, the extents, and each `b`.
         equations: The right-hand side of each.
         leaks: The term `a c` of each species that takes part.
-        guard: Two sides, whose difference is positive while no species is negative.
+        guards: For each of those, itself and the level below which it counts as negative.
     """
 
     def __init__(self, stoichiometries: Changes, changes: Changes, rates: Mapping[str, Expression]) -> None:
@@ -92,22 +92,22 @@ class FastReactions:
             self.equations[name] = symbol(name) - made
         for name, rate in zip(self.extents, self.rates, strict=True):
             # `b` is zero only before the first equilibrium, for which any algebraic rules are solved first.
-            b = symbol(f"{name}:b")
+            b = function("held", symbol(f"{name}:b"))
             self.equations[name] = choose(b, rate - b * symbol(name), symbol(name))
         self.equations |= {f"{name}:b": ZERO for name in self.extents}
         self.states = list(self.equations)
         self.leaks = {
             name: number(_A) * symbol(change) for name, change in zip(self.species, self.changes, strict=True)
         }
-        self.partners: dict[str, list[str]] = {}  # of a species or its change: all that share a fast reaction with it
+        # For a species and for its change: the species that share a fast reaction with it, and that change.
+        self.partners: dict[str, list[str]] = {}
         for name, change in zip(self.species, self.changes, strict=True):
             partners = [each for reaction in basis if name in changes[reaction] for each in changes[reaction]]
-            self.partners[name] = self.partners[change] = list(dict.fromkeys(partners))
-        margins = [
-            symbol(name) + number(_NEGATIVE) * total(function("abs", symbol(each)) for each in self.partners[name])
-            for name in self.species
-        ]
-        self.guard = Expression("min", *margins, number(np.inf)), ZERO
+            self.partners[name] = self.partners[change] = [*dict.fromkeys(partners), change]
+        self.guards: list[tuple[Expression, Expression]] = []
+        for name in self.species:
+            size = total(symbol(each) ** number(2) for each in self.partners[name]) ** number(0.5)
+            self.guards.append((symbol(name), number(-_NEGATIVE) * size))
 
     def write_mass(self, mass: np.ndarray, states: Sequence[str]) -> None:
         for species, change in zip(self.species, self.changes, strict=True):
@@ -122,8 +122,8 @@ class _Relaxation(NamedTuple):
     attempts: Array
 
 
-def _relaxed(rate: Callable[[Array], Array], start: Array, scale: Array) -> Array:
-    """Where `e' = rate(e)` comes to rest, or NaN, by linearly implicit Euler steps that grow without limit.
+def _relaxed(rate: Callable[[Array], Array], start: Array, scale: Array, longest: Array) -> Array:
+    """Where `e' = rate(e)` comes to rest, or NaN, by linearly implicit Euler steps that grow to the `longest`.
 
     This is pseudo-transient continuation (C. T. Kelley and D. E. Keyes, SIAM J. Numer. Anal. 35, 508 (1998)). A step
     must agree with two of half its length, which holds at any length towards a stable root and only for short steps
@@ -142,7 +142,7 @@ def _relaxed(rate: Callable[[Array], Array], start: Array, scale: Array) -> Arra
         extents, step = select(agree, (now.extents + halves, 4 * now.step), (now.extents, now.step / 2))
         return _Relaxation(extents, step, now.attempts + 1)
 
-    eps, longest = jnp.finfo(start.dtype).eps, 100 / _OFF
+    eps = jnp.finfo(start.dtype).eps
     fastest = jnp.max(jnp.sum(jnp.abs(jax.jacfwd(rate)(start)), axis=1) + jnp.abs(rate(start)) / scale)
     first = _Relaxation(start, 0.01 / jnp.maximum(fastest, _OFF), jnp.zeros((), jnp.int32))
     end = lax.while_loop(lambda now: (now.step < longest) & (now.attempts < 5000), attempt, first)
@@ -168,7 +168,9 @@ class Equilibrium:
         self._partners = LinearMap.of(partners, len(states))
 
     def unresolved(self, y: Array) -> Array:
-        return jnp.where(self._is_extent, jnp.inf, _UNRESOLVED * self._partners(jnp.abs(y)))
+        # A rate constant that rises from zero is a difference of times or states, whose rounding counts beside `b`.
+        fraction = _UNRESOLVED + 0.1 * jnp.max(jnp.minimum(self._to_b.transposed(y), _B_WHEN_OFF))
+        return jnp.where(self._is_extent, jnp.inf, fraction * self._partners(jnp.abs(y)))
 
     def constants(self, inputs: Array) -> tuple[Array, Array]:
         return self._rates.constants(inputs), self._entries.constants(inputs)
@@ -182,28 +184,27 @@ class Equilibrium:
             return variables[:count] + self._to_states(entries * self._from_extents(extents))
 
         def rate(extents: Array, given: PyTree) -> Array:
-            variables, entries, constants = given
+            variables, entries, constants, b = given
             arguments = jnp.concatenate([moved(extents, variables, entries), variables[count:]])
-            return self._rates(arguments, constants) - _OFF * extents
+            return self._rates(arguments, constants) - b * extents
 
-        given = variables, entries, constants[0]
-        fixed = stop_gradient(given)
-        amounts, weights, by_extent = (
-            self._to_states.transposed(fixed[0][:count]),
-            fixed[1],
-            self._from_extents.transposed,
-        )
-        norms = by_extent(weights**2)
-        scale = by_extent(jnp.abs(weights * amounts)) / norms
+        fixed = stop_gradient((variables, entries, constants[0]))
+        y, weights, by_extent = fixed[0][:count], fixed[1], self._from_extents.transposed
+        of_entries, norms = self._to_states.transposed, by_extent(weights**2)
+        scale = by_extent(jnp.abs(weights) * of_entries(self._partners(jnp.abs(y)))) / norms
         scale = jnp.where(scale > 0, scale, 1.0)
+
+        def rate_constants(extents: Array) -> Array:
+            slopes = jnp.nan_to_num(jax.jacfwd(rate)(extents, (*fixed, 0.0)))
+            return jnp.max(jnp.abs(slopes) * scale[None] / scale[:, None], axis=1)
+
+        # At a double root there is no slope, so the rate constants are also read a little to either side.
+        typical = jnp.max(jax.vmap(rate_constants)(jnp.array([[0.0], [-0.01], [0.01]]) * scale[None]), axis=0)
+        limits, off = jnp.finfo(y.dtype), typical < _OFF
+        b = jnp.where(off, _OFF, 50 * limits.eps * typical)
         # A root with a negative species is left in the direction that makes that less so.
-        start = jnp.nan_to_num(by_extent(weights * jnp.maximum(-amounts, 0.0)) / norms / 2)
-        extents = implicit(rate, _relaxed(lambda extents: rate(extents, fixed), start, scale), given, dense.solve)
-        # At a double root there is no slope, so the rate constants are also read a little before it.
-        points = stop_gradient(jnp.stack([extents, extents - 0.01 * scale]))
-        slopes = jnp.nan_to_num(jax.vmap(jax.jacfwd(lambda extents: rate(extents, fixed)))(points))
-        here, before = jnp.max(jnp.abs(slopes) * scale[None, None] / scale[None, :, None], axis=2)
-        limits = jnp.finfo(here.dtype)
-        b = jnp.where(here < 1e-3 * before, 50 * limits.eps * before, limits.tiny**0.5)
-        b = jnp.where(jnp.maximum(here, before) < _OFF, _B_WHEN_OFF, b)
+        start = jnp.nan_to_num(by_extent(weights * jnp.maximum(-of_entries(y), 0.0)) / norms / 2)
+        found = _relaxed(lambda extents: rate(extents, (*fixed, b)), start, scale, 100 / jnp.min(b))
+        extents = implicit(rate, found, (variables, entries, constants[0], b), dense.solve)
+        b = jnp.where(off, _B_WHEN_OFF, jnp.where(rate_constants(found) < 1e-3 * typical, b, limits.tiny**0.5))
         return jnp.where(self._hidden, self._to_b(b), moved(extents, variables, entries))

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote, urlparse
 
 from ..._core import limits
-from .document import first_error, libsbml, open_document
+from .document import as_bytes, first_error, libsbml, open_document
 
 if TYPE_CHECKING:
     from libsbml import SBMLDocument
@@ -80,18 +80,18 @@ class _Files:
                     reference.unsetMd5()
                 else:
                     definitions.removeExternalModelDefinition(reference.getId())
-            copies[path].write_text(libsbml().writeSBMLToString(document), "utf-8")
+            copies[path].write_bytes(as_bytes(document))
         return copies[self.main]
 
 
-def flat_document(path: Path) -> "SBMLDocument":
-    """The file's model, with its submodels written out. Their ids become `submodel__id`."""
+def flat_document(path: Path) -> "tuple[SBMLDocument, bool]":
+    """The file's model with its submodels written out, and whether it needs other files. Ids become `submodel__id`."""
     files = _Files(path)
     document = files.documents[files.main]
     if document.getModel() is None:
         raise ValueError(f"{path} holds no SBML model.")
     if not document.isPackageEnabled("comp"):
-        return document
+        return document, False
     limits.require(
         f"elements in the submodels of {path}", files.size(files.main, ""), limits.SBML_ELEMENTS, "Split it."
     )
@@ -107,4 +107,4 @@ def flat_document(path: Path) -> "SBMLDocument":
         errors = map(document.getError, range(document.getNumErrors()))
         reasons = dict.fromkeys(" ".join(error.getMessage().split()) for error in errors if error.isError())
         raise ValueError(f"{path}: its submodels cannot be joined into one model. {' '.join(list(reasons)[:3])}")
-    return document
+    return document, len(files.documents) > 1

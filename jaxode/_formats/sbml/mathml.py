@@ -118,6 +118,12 @@ def _applied(kind: str, x: list[Expression]) -> Expression:
     return function(name, *x)
 
 
+def _rate_of(arguments: list[Expression]) -> Expression:
+    if len(arguments) != 1 or arguments[0].operation != "symbol":
+        raise ValueError("the csymbol `rateOf` takes one id.")
+    return symbol(RATE_OF + arguments[0].value)
+
+
 class Mathematics:
     """Converts the formulas of one model, with its function definitions written out."""
 
@@ -142,6 +148,8 @@ class Mathematics:
 
     def _call(self, name: str, arguments: list[Expression]) -> Expression:
         body = self._body(name)
+        if name == "rateOf" and body is NAN:  # as COPASI and libsbml write that csymbol before level 3 version 2
+            return _rate_of(arguments)
         given = {f":argument:{i}": argument for i, argument in enumerate(arguments)}
         if len(arguments) != self._definitions[name].getNumArguments():
             raise ValueError(f"the function {name} is called with the wrong number of arguments.")
@@ -165,9 +173,7 @@ class Mathematics:
             return symbol(local.get(node.getName()) or node.getName())
         arguments = [self(operand, local, depth + 1) for operand in _operands(node)]
         if kind == "FUNCTION_RATE_OF":
-            if len(arguments) != 1 or arguments[0].operation != "symbol":
-                raise ValueError("the csymbol `rateOf` takes one id.")
-            return symbol(RATE_OF + arguments[0].value)
+            return _rate_of(arguments)
         if kind == "FUNCTION":
             return self._call(node.getName(), arguments)
         return _applied(kind, arguments)

@@ -51,8 +51,8 @@ class Network:
         derivatives = [signs.rewrite(derivative) for derivative in derivatives]
         delays = [signs.rewrite(delay) for delay in self.delays.formulas] if self.delays else []
         self.smoothness = Smoothness(derivatives, signs, moving)
-        if fast:
-            signs.sign(*fast.guard)
+        for sides in fast.guards if fast else ():
+            signs.sign(*sides)
         self.logic: Logic | None = None
         self.size = max(len(states), 1)
         self.variables = [*states, TIME.value]
