@@ -34,6 +34,7 @@ def fit(
     optimizer: "Literal['bfgs', 'trust-region'] | optax.GradientTransformation" = "bfgs",
     max_iterations: int | None = None,
     starts: int = 1,
+    hierarchical: bool = False,
     covariance: CovarianceKind | Literal["auto"] | None = "auto",
     exact_hessian: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -60,6 +61,8 @@ def fit(
             it makes 300, and goes on to at most 900 while the estimates drift.
         starts: The number of starts: the present values, then random ones drawn with `key`. They share the cores, or
             run side by side on an accelerator.
+        hierarchical: For a PEtab problem, solve for its scalings, offsets and noise levels in closed form at each
+            point, and search only the other parameters. The result has all of them, with their covariance.
         covariance: `"sandwich"`, `"hessian"`, `"score"`, or None for no standard errors. The default is the sandwich
             for a population without priors, or the score under SAEM, on a kink and where Laplace's Hessian was
             changed; otherwise the inverse Hessian; and none above 200 parameters.
@@ -100,6 +103,7 @@ def fit(
         optimizer=optimizer,
         max_iterations=count("max_iterations", max_iterations, 0),
         starts=count("starts", starts),
+        hierarchical=bool(hierarchical),
         covariance=covariance or None,
         exact_hessian=bool(exact_hessian),
         threads=None if threads is None else count("threads", threads),

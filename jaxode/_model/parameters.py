@@ -125,6 +125,13 @@ class Leaf(NamedTuple):
             linear = self.owner._linear(self.name)
         return np.broadcast_to(linear, np.size(self.value))
 
+    def draw_start(self, random: np.random.Generator) -> np.ndarray:
+        """A random starting value of each element for a fit; NaN where the model has no distribution for that."""
+        drawn = np.nan
+        if hasattr(self.owner, "_draw_start"):
+            drawn = self.owner._draw_start(self.name, random)
+        return np.broadcast_to(drawn, np.size(self.value))
+
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The lower and the upper bound of each element."""
         lower, upper, _ = self.declaration

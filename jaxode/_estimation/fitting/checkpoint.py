@@ -166,6 +166,8 @@ class Checkpoint:
         then |= manifest.get("objects", {})
         names = sorted({*now, *then}.difference(_FREE_TO_CHANGE))
         found += [f"`{name}`" for name in names if now.get(name) != then.get(name)]
+        if fit.settings.get("hierarchical", False) != self._options.hierarchical:  # the curvature has another size
+            found.append("`hierarchical`")
         if not np.allclose(arrays.get("priors", self._priors), self._priors, 1e-10, 1e-12, equal_nan=True):
             found.append("the priors")
         return found

@@ -12,8 +12,10 @@ from jaxtyping import Array, PyTree
 
 from ..._core.autodiff import Positions
 from ..._core.status import SolveError, Status
+from ..._evaluation.nll import total
 from ..._evaluation.problem import Problem
 from ..._evaluation.subjects import describe, evidence_of, over_chunk
+from ..._flows.options import Options
 from ..._flows.stiffness import worth_retrying
 from ..._likelihood.density import is_gaussian
 from ..._model.population import effect_count
@@ -52,6 +54,13 @@ def _subject_terms_by(by: Positions | None) -> Callable[..., SubjectTerm]:
 
 def mode_starts_of(problem: Problem) -> int:
     return eqx.filter_eval_shape(lambda problem: default_starts(problem.estimator, problem.individual(0)), problem)
+
+
+def tightened(options: Options) -> Options:
+    """With a hundredth of the tolerances, as far as rounding allows."""
+    least_rtol = np.minimum(options.rtol, 1e3 * np.finfo(options.rtol.dtype).eps)
+    rtol = np.maximum(np.asarray(options.rtol) / 100, least_rtol)
+    return options.replace(rtol=jax.device_put(rtol), atol=jax.device_put(np.asarray(options.atol) / 100))
 
 
 def point_from(
@@ -161,13 +170,16 @@ class Objective:
             return self.over_subjects(function, values, rows)
         return results._replace(report=results.report._replace(status=status))
 
+    def _terms_at(self, values: np.ndarray, search: ModeSearch) -> tuple[np.ndarray, SubjectTerm]:
+        """The parameters, with any that the objective itself determines, and the subjects' terms there."""
+        return values, self.over_subjects(self._subject_terms, values, self._guesses(values, search))
+
     def __call__(self, x: np.ndarray, *, search: ModeSearch = "warm") -> Point:
         if self.best is None and self.modes is None:
             search = "cold"
         began = time.perf_counter()
         with np.errstate(all="ignore"):
-            values = self.coordinates.decode(x)
-            terms = self.over_subjects(self._subject_terms, values, self._guesses(values, search))
+            values, terms = self._terms_at(self.coordinates.decode(x), search)
             if terms.gradient is None:
                 terms = terms._replace(gradient=np.zeros((len(terms.value), self._columns.sum())))
             cold = search == "cold" or terms.eta_jacobian is None
@@ -180,12 +192,31 @@ class Objective:
             self.compile_seconds = time.perf_counter() - began
         return point
 
+    def traced(self, x: Array) -> Array:
+        """The objective as a JAX function."""
+        values = self.coordinates.transform(x)
+        problem = self.problem._replace(target=self.coordinates.target(values))
+        return total(problem)[0] + self.priors.penalty(values)
+
+    def for_search(self) -> "Objective":
+        """The objective that a fit's searches minimise. In a hierarchical fit, it has only some of the coordinates."""
+        return self
+
+    def searched_part(self, x: np.ndarray) -> np.ndarray:
+        """This objective's coordinates, from all of the fit's."""
+        return x
+
+    def completed(self, point: Point) -> Point:
+        """One of this objective's points, in all of the fit's coordinates."""
+        return point
+
+    def completed_curvature(self, curvature: np.ndarray | None) -> np.ndarray | None:
+        """Likewise for a search's estimate of the Hessian, which is to set the steps of differences."""
+        return curvature
+
     def solver_errors(self, point: Point) -> np.ndarray:
         """How each subject's share changes at a hundredth of the tolerances; zero where that solve fails."""
-        options = self.problem.options
-        least_rtol = np.minimum(options.rtol, 1e3 * np.finfo(options.rtol.dtype).eps)
-        rtol = np.maximum(np.asarray(options.rtol) / 100, least_rtol)
-        tighter = options.replace(rtol=jax.device_put(rtol), atol=jax.device_put(np.asarray(options.atol) / 100))
+        tighter = tightened(self.problem.options)
         problem = self.problem._replace(target=self.coordinates.target(point.values), options=tighter)
         here = self.branch()
         here.best = point

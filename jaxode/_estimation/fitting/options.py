@@ -41,6 +41,7 @@ class FitOptions:
     exact_hessian: bool = False
     threads: int | None = None
     devices: "Sequence[jax.Device] | None" = None  # pyright: ignore[reportInvalidTypeForm]
+    hierarchical: bool = False
     slopes: bool = True  # if not, the objective is only evaluated, by a far smaller program
 
     @property
@@ -70,6 +71,7 @@ class FitOptions:
             "optimizer": self.optimizer if isinstance(self.optimizer, str) else "optax",
             "max_iterations": self.max_iterations,
             "starts": self.starts,
+            "hierarchical": self.hierarchical,
             "covariance": covariance,
             "exact_hessian": self.exact_hessian,
             "bounds": bounds,

@@ -20,12 +20,13 @@ from ..._model.population import Varied, effect_count, is_marginal
 from ..optimisers.descent import NOISE, Box, Point
 from .assemble import StartResult, assemble
 from .checkpoint import Checkpoint, Resumed
+from .hierarchical import CompiledSearch, OuterObjective
 from .kinks import has_kink, secant_hessian, spans_jump
 from .notes import notes_on_accuracy, notes_on_effects, notes_on_search
 from .objective import Objective
 from .options import CovarianceKind, FitOptions
 from .record import FitRecord
-from .search import CONVERGED, Search, SearchResult, random_start, step_for
+from .search import CONVERGED, Search, SearchResult, drawn_start, step_for
 from .side_by_side import Job, runs_side_by_side, search_side_by_side
 from .uncertainty import ExactHessian, Uncertainty, differenced_hessian, uncertainty_of
 
@@ -52,6 +53,14 @@ def _covariance_kind(objective: Objective, options: FitOptions) -> CovarianceKin
     return "hessian"
 
 
+def _search_for(objective: Objective, box: Box, options: FitOptions) -> Search:
+    if not isinstance(objective, OuterObjective):
+        return Search(step_for(options.optimizer, objective, box), options.max_iterations)
+    if options.optimizer == "bfgs":
+        return CompiledSearch(options.max_iterations)
+    return Search(step_for(options.optimizer, objective, box, objective.exact_hessian()), options.max_iterations)
+
+
 class Run:
     """The state of one fit. Searches from several starts report to it from their threads."""
 
@@ -63,13 +72,15 @@ class Run:
         model = target.model if isinstance(target, Varied) else target
         self.model_name = type(model).__name__
         self.covariance: CovarianceKind | None = _covariance_kind(objective, options)
-        self.search = Search(step_for(options.optimizer, objective, self.box), options.max_iterations)
+        self.searched = objective.for_search()  # its points are completed as soon as a search reports them
+        self.search_box = Box(*self.searched.coordinates.box())
+        self.search = _search_for(self.searched, self.search_box, options)
         self.checkpoint = Checkpoint(checkpoint, objective, options, self.model_name)
         self.best_ended: SearchResult | None = None
         self.running: dict[int, SearchResult] = {}  # by the number of the start
         self.ended: dict[int, StartResult] = {}
         self.earlier_history: list[np.ndarray] = []  # the history before a resumption
-        self.branches: list[Objective] = []  # further objectives whose evaluations count
+        self.objectives = list(dict.fromkeys([objective, self.searched]))  # and their branches; all evaluations count
         self.notes: list[str] = []
         self.began = time.perf_counter()
         self.lock = threading.Lock()
@@ -86,9 +97,9 @@ class Run:
 
     def record(self, result: SearchResult, uncertainty: Uncertainty | None = None) -> FitRecord:
         elapsed = time.perf_counter() - self.began
-        compiling = self.objective.compile_seconds
+        compiling = self.searched.compile_seconds
         stats = {
-            "evaluations": sum(each.evaluations for each in [self.objective, *self.branches]),
+            "evaluations": sum(each.evaluations for each in self.objectives),
             "compile_seconds": compiling,
             "search_seconds": (self.search_seconds or elapsed) - compiling,
             "total_seconds": elapsed,
@@ -106,10 +117,12 @@ class Run:
 
     def update(self, number: int, result: SearchResult, *, last: bool = False) -> None:
         """Take note of where the search from start `number` stands."""
+        cold = None if result.cold is None else self.searched.completed(result.cold)
+        result = result._replace(point=self.searched.completed(result.point), cold=cold, history=list(result.history))
         with self.lock:
             if self.search.stop.is_set():
                 return
-            self.running[number] = result = result._replace(history=list(result.history))
+            self.running[number] = result
             if last:
                 point = self.running.pop(number).final
                 if self.best_ended is None or point.value <= self.best_ended.final.value:
@@ -130,35 +143,36 @@ class Run:
         self, number: int, objective: Objective, start: Point, curvature: np.ndarray | None = None
     ) -> None:
         if np.isfinite(start.value):
-            result = self.search.run(objective, self.box, start, curvature, functools.partial(self.update, number))
-            self.update(number, result, last=True)
+            report = functools.partial(self.update, number)
+            report(self.search.run(objective, self.search_box, start, curvature, report), last=True)
         elif number != _RESUMED:
-            self.ended[number] = StartResult(np.inf, np.inf, False, start.x)
+            self.ended[number] = StartResult(np.inf, np.inf, False, objective.completed(start).x)
 
     def _start_points(self, number: int, first: np.ndarray, saved: StartResult | None) -> Iterator[np.ndarray]:
         """Where the search `number` starts, and then the points that replace one at which the objective fails."""
         random = np.random.default_rng([*self.options.seed, number])
+        coordinates = self.objective.coordinates
         if saved is not None:
             yield saved.x
         elif number == 0:
             yield first
         else:
-            yield random_start(first, self.box, random)
+            yield drawn_start(coordinates, first, random)
         for _ in range(_MOST_REDRAWS):
-            yield random_start(first, self.box, random)
+            yield drawn_start(coordinates, first, random)
 
     def _branch(self) -> Objective:
         """The objective of one of several searches on the host."""
-        objective = self.objective.branch(self.objective.workers.alone())
+        objective = self.searched.branch(self.objective.workers.alone())
         objective.best = None
-        self.branches.append(objective)
+        self.objectives.append(objective)
         return objective
 
     def _keeps_end(self, number: int, saved: StartResult | None, again: Point) -> bool:
         """Whether a checkpoint's search had converged, with the value that its end has `again`. It has then ended."""
         if saved is None or not (saved.converged and abs(again.reported - saved.reported) < NOISE):
             return False
-        row = np.r_[again.reported, np.nan, again.x]
+        row = np.r_[again.reported, np.nan, self.searched.completed(again).x]
         self.update(number, SearchResult(again, True, CONVERGED, None, [row]), last=True)
         return True
 
@@ -170,7 +184,7 @@ class Run:
         saved = {number: end for number, end in saved.items() if not np.isinf(end.reported)}
         numbers = sorted({*range(self.options.starts), *saved})
         points = {number: self._start_points(number, first, saved.get(number)) for number in numbers}
-        if self.options.optimizer == "bfgs" and runs_side_by_side(self.objective):
+        if self.options.optimizer == "bfgs" and not self.options.hierarchical and runs_side_by_side(self.objective):
             for number, end in saved.items():
                 if self._keeps_end(number, end, self._branch()(end.x)):
                     del points[number]
@@ -179,10 +193,11 @@ class Run:
 
         def one(number: int) -> None:
             objective = self._branch()
-            start = objective(next(points[number]))
+            own = map(objective.searched_part, points[number])
+            start = objective(next(own))
             if self._keeps_end(number, saved.get(number), start):
                 return
-            while not np.isfinite(start.value) and (x := next(points[number], None)) is not None:
+            while not np.isfinite(start.value) and (x := next(own, None)) is not None:
                 start = objective(x)
             self._search_from(number, objective, start)
 
@@ -207,15 +222,15 @@ class Run:
             self.update(number, result, last=True)
 
     def minimise(self, resumed: Resumed | None) -> None:
-        objective = self.objective
-        first = objective.coordinates.start(self.options.max_iterations)
+        objective = self.searched
+        first = self.objective.coordinates.start(self.options.max_iterations)
         self.progress.text = "compiling"
         if resumed is None:
             objective.modes = None
-            start = objective(first)
+            start = objective(objective.searched_part(first))
         else:
             objective.modes = resumed.etas
-            start = objective(resumed.x)
+            start = objective(objective.searched_part(resumed.x))
 
         if resumed is None and self.options.starts == 1:
             self._search_from(0, objective, start)
@@ -237,6 +252,9 @@ class Run:
         if not kind or not len(point.x) or not np.isfinite(point.value):
             return None
         self.progress.text = "standard errors"
+        curvature = self.searched.completed_curvature(result.curvature)
+        if self.searched is not objective:  # an inner parameter at its bound has a slope, which the search did not see
+            point = objective(point.x)
         names = objective.coordinates.names
         # The scores need no smoothness, and with enough subjects their product is the better estimate of a rough one.
         may_use_scores = self.options.covariance == "auto" and kind == "sandwich" and len(point.scores) > 2 * len(names)
@@ -245,9 +263,9 @@ class Run:
             if self.options.exact_hessian:
                 hessian = ExactHessian(objective)(point)
             else:
-                hessian = differenced_hessian(objective, point, self.box, result.curvature)
+                hessian = differenced_hessian(objective, point, self.box, curvature)
             jumps = may_use_scores and spans_jump(hessian)
-            if not jumps and not has_kink(objective, point, self.box, hessian, result.curvature):
+            if not jumps and not has_kink(objective, point, self.box, hessian, curvature):
                 return uncertainty_of(kind, hessian, point, self.box, names)
             if not may_use_scores:
                 self.notes.append(_KINK.format(_SECANT))
@@ -280,7 +298,7 @@ class Run:
             self.search.stop.set()
             result = self.best._replace(converged=False, message=INTERRUPTED)
         if self.search_seconds is None and np.isfinite(result.point.value):
-            seen = [each.best for each in [self.objective, *self.branches] if each.best is not None]
+            seen = [each.completed(each.best) for each in self.objectives if each.best is not None]
             point = min([result.final, *seen], key=lambda point: point.value)
             result = result._replace(point=point, cold=None)
         with contextlib.suppress(KeyboardInterrupt):

@@ -220,7 +220,7 @@ def saem(run: Run, resumed: Resumed | None, may_extend: bool) -> None:
     start = surrogate(x)
     if not np.isfinite(start.value):
         raise surrogate.failure(start)
-    run.branches.append(surrogate)
+    run.objectives.append(surrogate)
     sampler = _Sampler(surrogate, start, run.options.seed)
     history, curvature, steps = _iterate(run, sampler, x, may_extend)
 

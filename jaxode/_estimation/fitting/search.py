@@ -7,16 +7,15 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array
 
 from ..._core.arguments import choice
-from ..._evaluation.nll import total
 from ..._model.population import effect_count
 from ..optimisers import quasi_newton, trust_region
 from ..optimisers.bundle import bundle_step
 from ..optimisers.descent import Box, Point, State, Step, score_curvature
 from ..optimisers.namespace import Vector, namespace
 from ..optimisers.saturation import escape_saturation, is_clearly_lower
+from .coordinates import Coordinates
 from .kinks import secant_hessian
 from .objective import Objective
 from .uncertainty import ExactHessian, differenced_hessian
@@ -27,6 +26,7 @@ _STALLED = "No step lowers the objective, though it has a slope. Tighten `rtol` 
 OUT_OF_ITERATIONS = "The search stopped after {} iterations. Raise `max_iterations`, or fit `model` again."
 MOST_RESTARTS = 3  # from the modes of `nll`, after a search that ended on others
 MODE_CHECK_INTERVAL = 5  # iterations between searches for other modes, which cost several solves for each subject
+_LEAST_START = 1e-12  # in place of a draw that is not positive, for a parameter that moves on the log scale
 _MOST_FOR_BUNDLE = 200  # parameters; its secant Hessian takes several evaluations for each
 
 
@@ -91,7 +91,7 @@ class Search:
             ambiguous |= differing
             if not differing or restarts == MOST_RESTARTS:
                 result = result._replace(cold=cold, ambiguous=ambiguous)
-                record_row(history, history_row(result.final, box))
+                record_row(history, _completed_row(objective, result.final, box))
                 return result
             objective.best = start = cold
             curvature = result.curvature
@@ -129,7 +129,7 @@ class Search:
         hessian = None
         while state.converged is None:
             best = min(best, state.point, key=lambda each: each.value)
-            record_row(history, history_row(state.point, box))
+            record_row(history, _completed_row(objective, state.point, box))
             callback(SearchResult(best, False, CUT_SHORT, state.curvature, history))
             iteration = next(iterations, None)
             if iteration is None:
@@ -168,27 +168,22 @@ def record_row(history: list[np.ndarray], row: np.ndarray) -> None:
     history.append(row)
 
 
-def _traced(objective: Objective) -> Callable[[Array], Array]:
-    """The objective as a JAX function."""
-
-    def value(x: Array) -> Array:
-        values = objective.coordinates.transform(x)
-        problem = objective.problem._replace(target=objective.coordinates.target(values))
-        return total(problem)[0] + objective.priors.penalty(values)
-
-    return value
+def _completed_row(objective: Objective, point: Point, box: Box) -> np.ndarray:
+    return np.concatenate([history_row(point, box)[:2], objective.completed(point).x])
 
 
-def step_for(optimizer: Any, objective: Objective, box: Box) -> Step:
-    """The step function for the `optimizer` argument of `fit`."""
+def step_for(
+    optimizer: Any, objective: Objective, box: Box, exact_hessian: Callable[[Point], np.ndarray] | None = None
+) -> Step:
+    """The step function for the `optimizer` argument of `fit`. The Hessian is by default that of `nll`."""
     if hasattr(optimizer, "init") and hasattr(optimizer, "update"):
         from ..optimisers.optax_step import optax_step
 
-        return optax_step(optimizer, _traced(objective))
+        return optax_step(optimizer, objective.traced)
     if choice("optimizer", optimizer, ("bfgs", "trust-region")) == "bfgs":
         return quasi_newton.step
     if not effect_count(objective.problem.target):
-        return functools.partial(trust_region.step, ExactHessian(objective))
+        return functools.partial(trust_region.step, exact_hessian or ExactHessian(objective))
 
     def hessian(point: Point) -> np.ndarray:
         matrix = differenced_hessian(objective, point, box, None)
@@ -204,3 +199,15 @@ def random_start(x: np.ndarray, box: Box, random: np.random.Generator) -> np.nda
     normal = x + random.normal(size=len(x))
     mirrored = box.clip(2 * x - normal)  # for a draw that lies beyond a single bound
     return np.where(bounded, uniform, np.where(box.clip(normal) == normal, normal, mirrored))
+
+
+def drawn_start(coordinates: Coordinates, x: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """A `random_start`, except where the model has a distribution of its own. Those draws are clipped to the box."""
+    start = random_start(x, Box(*coordinates.box()), random)
+    drawn = np.concatenate([leaf.draw_start(random) for leaf in coordinates.leaves])
+    is_drawn = ~np.isnan(drawn) & coordinates.free
+    if not is_drawn.any():
+        return start
+    least = np.where(coordinates.logarithmic, np.maximum(coordinates.lower, _LEAST_START), coordinates.lower)
+    values = np.where(is_drawn, np.clip(drawn, least, coordinates.upper), coordinates.decode(start))
+    return np.where(is_drawn[coordinates.free], coordinates.encode(values), start)

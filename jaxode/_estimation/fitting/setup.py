@@ -10,6 +10,7 @@ from ..._model.data import Data
 from ..._model.population import Target
 from ..._population.estimator import LikelihoodOptions
 from .coordinates import coordinates_of
+from .hierarchical import JointObjective, inner_problem_of
 from .objective import Objective
 from .options import FitOptions
 from .priors import Priors
@@ -31,14 +32,18 @@ def likelihood_method(options: FitOptions) -> str:
 
 
 def objective_of(target: Target, data: Data, options: FitOptions, *, for_analysis: bool = False) -> Objective:
-    """A profile or a bootstrap, which it may be `for_analysis`, makes many searches."""
+    """A profile or a bootstrap, which it may be `for_analysis`, makes many searches, of all parameters."""
     problem = problem_for_search(target, data, likelihood_method(options), options.likelihood)
-    problem = problem._replace(options=defer_stiff_solver(problem.options))
+    hierarchical = options.hierarchical and not for_analysis
+    if not hierarchical:
+        problem = problem._replace(options=defer_stiff_solver(problem.options))
     coordinates = coordinates_of(problem.target, options.fixed, options.bounds)
     workers = Workers(
         problem, options.threads, options.devices, small=not for_analysis and is_small(problem, options.starts)
     )
     priors = Priors(options.priors, coordinates)
+    if hierarchical:
+        return JointObjective(problem, coordinates, priors, workers, inner_problem_of(coordinates, priors, options))
     return Objective(problem, coordinates, priors, workers, slopes=options.slopes or for_analysis)
 
 

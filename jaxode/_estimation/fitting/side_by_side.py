@@ -77,6 +77,24 @@ def _on_host(point: Point) -> Point:
     return point._replace(value=float(point.value), penalty=float(point.penalty), cold=bool(point.cold))
 
 
+def result_of(state: SearchState, history: list[np.ndarray], max_iterations: int) -> SearchResult:
+    """Where a compiled search has ended or stands, from its `state` on the host."""
+    curvature = None if state.iteration.steepest else state.iteration.curvature
+    result = SearchResult(_on_host(state.point), False, CUT_SHORT, curvature, history)  # pyright: ignore
+    if state.phase != Phase.DONE:
+        return result
+    converged = bool(state.status == Status.SUCCESS)
+    message = CONVERGED if converged else CUT_SHORT
+    if state.status == Status.MAX_ITERATIONS:
+        message = OUT_OF_ITERATIONS.format(max_iterations)
+    return result._replace(
+        converged=converged,
+        message=message,
+        cold=_on_host(state.candidate),
+        ambiguous=frozenset(np.flatnonzero(state.ambiguous).tolist()),
+    )
+
+
 class _Batch:
     """The searches on one device."""
 
@@ -103,20 +121,9 @@ class _Batch:
 
     def outcome(self, place: int, job: Job, box: Box) -> Outcome:
         state = jax.device_get(_member(self.states, place))
-        curvature = None if state.iteration.steepest else state.iteration.curvature
-        result = SearchResult(_on_host(state.point), False, CUT_SHORT, curvature, self.histories[place])
+        result = result_of(state, self.histories[place], int(self.search.max_iterations))
         if state.phase != Phase.DONE:
             return Outcome(job, result, done=False, stalled=False)
-        converged = bool(state.status == Status.SUCCESS)
-        message = CONVERGED if converged else CUT_SHORT
-        if state.status == Status.MAX_ITERATIONS:
-            message = OUT_OF_ITERATIONS.format(int(self.search.max_iterations))
-        result = result._replace(
-            converged=converged,
-            message=message,
-            cold=_on_host(state.candidate),
-            ambiguous=frozenset(np.flatnonzero(state.ambiguous).tolist()),
-        )
         record_row(result.history, history_row(result.final, box))
         return Outcome(job, result, done=True, stalled=bool(state.status == Status.STALLED))
 

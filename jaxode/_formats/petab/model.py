@@ -1,7 +1,7 @@
 """A PEtab problem's model: a population without random effects, whose subjects are the experiments."""
 
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, Unpack
 
 import equinox as eqx
 import jax
@@ -10,12 +10,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..._core.trees import read, stop_gradient
+from ..._evaluation.hierarchical import InnerProblem, hierarchical_nll
+from ..._flows.options import SolveOptions
+from ..._model.data import Data
 from ..._model.distributions import BuiltinDistribution, Gaussian, Moments
 from ..._model.population import Population
 from ..._model.records import MEASUREMENT
 from ..sbml.network import NetworkModel, settings_of
 from .design import PERIOD, PERIOD_START, Design, Lookup
-from .parameters import SCALES
+from .hierarchical import inner_problem
+from .parameters import SCALES, Prior
 
 
 class _Noise(BuiltinDistribution):
@@ -94,6 +98,14 @@ def _looked_up(lookup: Lookup, values: Array, row: Array) -> Array:
     return lookup.program(values).at[read(jnp.asarray(lookup.places), row)].get(mode="promise_in_bounds")
 
 
+def _is_flat(prior: object, lower: float, upper: float) -> bool:
+    """Whether it is constant within the bounds, as are the priors that version 2 gives to parameters without one."""
+    if not isinstance(prior, Prior) or (prior.family, prior.change) != ("uniform", "value"):
+        return False
+    start, width = prior.arguments
+    return start <= lower and upper - start <= width
+
+
 class PEtabModel(Population):
     """`values` holds the estimated parameters on the natural scale. Tables name its elements by their ids."""
 
@@ -130,3 +142,29 @@ class PEtabModel(Population):
 
     def _linear(self, path: str) -> list[bool]:
         return [each.scale == "lin" and each.lower <= 0 for each in self._design.parameters]
+
+    def _draw_start(self, path: str, random: np.random.Generator) -> np.ndarray:
+        """On the natural scale. NaN leaves a parameter to the fit, which draws it uniformly within its bounds."""
+        return np.full(len(self._design.parameters), np.nan)
+
+    def _inner_problem(
+        self, free: np.ndarray, lower: np.ndarray, upper: np.ndarray, priors: Sequence[Sequence[object]]
+    ) -> InnerProblem:
+        """For a fit in which these parameters are `free`, with these bounds, and with these priors on each."""
+        flat = [all(_is_flat(prior, lower[i], upper[i]) for prior in own) for i, own in enumerate(priors)]
+        return inner_problem(self._design, free & np.array(flat, bool), lower, upper)
+
+    def _declared_inner_problem(self) -> InnerProblem:
+        """With the bounds and the priors of the parameter table."""
+        lower, upper = (np.array(side, float) for side in self._bounds("values"))
+        priors = [[each.prior] if each.prior else [] for each in self._design.parameters]
+        return self._inner_problem(lower < upper, lower, upper, priors)
+
+    def _inner_parameters(self) -> dict[str, str]:
+        """By the id of each inner parameter, whether it is a "scaling", an "offset" or a "noise" level."""
+        kinds = self._declared_inner_problem().kinds
+        return {each.name: kind for each, kind in zip(self._design.parameters, kinds, strict=True) if kind}
+
+    def _hierarchical_nll(self, data: Data, **options: Unpack[SolveOptions]) -> Array:
+        """`nll` with the inner parameters at their optimum, whatever values they have here; a JAX function."""
+        return hierarchical_nll(self, data, self._declared_inner_problem(), **options)
