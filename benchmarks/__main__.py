@@ -18,6 +18,7 @@ ALL = [
     "batches",
     "accelerator",
     "petab_problems",
+    "hierarchical",
     "melicher",
     "rackauckas",
     "almquist",
@@ -38,7 +39,7 @@ failed = []
 for name in arguments.names or (QUICK if arguments.quick else ALL):
     if name == "petab_problems" and not importlib.util.find_spec("amici"):
         print("petab_problems: AMICI is not installed, so jaxode runs without its peer.")
-    one_core = name not in ("cores", "wait", "studies") and hasattr(os, "sched_setaffinity")
+    one_core = name not in ("cores", "wait", "studies", "hierarchical") and hasattr(os, "sched_setaffinity")
     pin = (lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])) if one_core else None
     command = [sys.executable, "-m", f"benchmarks.{name}", *["--quick"] * arguments.quick]
     failed += [name] if subprocess.run(command, preexec_fn=pin, check=False).returncode else []

@@ -18,7 +18,7 @@ from scipy import optimize
 from studies import reference
 
 import jaxode as jo
-from jaxode._evaluation.hierarchical import inner_optimum
+from jaxode._estimation.fitting.hierarchical_program import Program
 from jaxode._formats.petab import hierarchical_optima as optima
 from jaxode._formats.petab.model import PEtabModel
 
@@ -40,6 +40,7 @@ EVENT = f"""</listOfRules><listOfEvents><event useValuesFromTriggerTime="true">
 </listOfEventAssignments></event></listOfEvents>"""
 TIMES, AMOUNTS = np.tile([0.2, 0.5, 1.0, 2.0, 3.0], 2), np.repeat([1.0, 3.0], 5)
 FAST = {"solver": "tsit5", "rtol": 1e-9, "atol": 1e-11, "derivative": "tangent"}
+PRIOR_COLUMNS = "objectivePriorType", "objectivePriorParameters"
 LINEAR = (-50, 50, "lin")
 
 
@@ -47,36 +48,26 @@ def decay(k):
     return AMOUNTS * np.exp(-k * TIMES)
 
 
-def problem_in(folder, observables, names, measured=None, *, high="3", sbml=DECAY, priors=()):
+def problem_in(folder, observables, names, measured=None, *, high="3", sbml=DECAY, prior=("", "")):
     """`observables` have a formula, a noise formula, a scale and a family. `names` may have bounds and a scale."""
     if not isinstance(names, dict):
         names = dict.fromkeys(names.split(), ())
     tables = {
         "conditions": [("conditionId", "amount"), ("low", 1), ("high", high)],
         "observables": [
-            ("observableId", "observableFormula", "noiseFormula", "observableTransformation", "noiseDistribution")
+            ("observableId\tobservableFormula\tnoiseFormula\tobservableTransformation\tnoiseDistribution",)
         ],
-        "measurements": [("observableId", "simulationConditionId", "time", "measurement")],
-        "parameters": [
-            (
-                "parameterId",
-                "lowerBound",
-                "upperBound",
-                "parameterScale",
-                "nominalValue",
-                "estimate",
-                "objectivePriorType",
-                "objectivePriorParameters",
-            )
-        ],
+        "measurements": [("observableId\tsimulationConditionId\ttime\tmeasurement",)],
+        "parameters": [("parameterId\tlowerBound\tupperBound\tparameterScale\tnominalValue\testimate", *PRIOR_COLUMNS)],
     }
     for i, observable in enumerate(observables):
         tables["observables"].append((f"y{i}", *observable, *("lin", "normal")[len(observable) - 2 :]))
         values = decay(1.0) if measured is None else measured[i]
         tables["measurements"] += zip([f"y{i}"] * 10, np.repeat(["low", "high"], 5), TIMES, values, strict=True)
     for name, bounds in ({"k": ()} | names).items():
-        prior = ("normal", "1;2") if name in priors else ("", "")
-        tables["parameters"].append((name, *(bounds or (0.001, 100, "log10")), 1, 1, *prior))
+        tables["parameters"].append(
+            (name, *(bounds or (0.001, 100, "log10")), 1, 1, *(prior if name == "s" else ("", "")))
+        )
     for name, rows in tables.items():
         (folder / f"{name}.tsv").write_text("".join("\t".join(map(str, row)) + "\n" for row in rows))
     (folder / "model.xml").write_text(sbml)
@@ -116,8 +107,8 @@ def test_conditions_events_and_priors_keep_a_parameter_outside(tmp_path):
     def inner(**changes):
         return list(problem_in(tmp_path, [("s * A + late", "1")], "s late", **changes).model._inner_parameters())
 
-    assert inner() == ["s", "late"]
-    assert inner(high="s") == inner(priors=["s"]) == ["late"]
+    assert inner() == inner(prior=("uniform", "0;100")) == ["s", "late"]  # that one is constant within the bounds
+    assert inner(high="s") == inner(prior=("normal", "1;2")) == inner(prior=("uniform", "0;5")) == ["late"]
     assert inner(sbml=DECAY.replace("</listOfRules>", EVENT)) == ["s"]
 
 
@@ -249,6 +240,19 @@ def test_a_checkpoint_is_resumed(problem, tmp_path, starts):
         jo.fit(problem.model, problem.data, checkpoint=path, starts=starts, progress=False, **FAST)
 
 
+def test_ctrl_c_gives_the_best_point_with_its_inner_parameters(problem, monkeypatch):
+    def search(self, x, earlier, turns, max_iterations, original=Program.search):
+        if earlier is not None:
+            raise KeyboardInterrupt
+        return original(self, x, earlier, 2, max_iterations)
+
+    monkeypatch.setattr(Program, "search", search)
+    fit = fitted(problem)
+    assert not fit.converged and "interrupted" in fit.message
+    assert fit.nll == pytest.approx(expected_optimum(k=fit.table.estimate["k"]).fun, abs=1e-6)
+    assert fit.nll == pytest.approx(expected_nll(*fit.table.estimate), abs=1e-6)
+
+
 def test_the_model_draws_starts(problem, monkeypatch):
     def draw(self, path, random):
         return np.r_[random.uniform(2, 3), np.full(5, np.nan)]
@@ -311,13 +315,26 @@ def test_derivatives_against_differences_of_a_numerical_minimum(tmp_path, family
 
 
 @pytest.mark.conformance
+def test_a_fit_under_laplace_noise_ends_on_its_kink(tmp_path):
+    def nll(k):
+        scale = min(np.abs(MEASURED[2] - s * decay(k)).mean() for s in MEASURED[2] / decay(k))
+        return 10 * np.log(2 * np.e * scale)
+
+    fit = fitted(problem_in(tmp_path, [("s * A", "sd", "lin", "laplace")], "s sd", MEASURED[2:]))
+    best = optimize.minimize_scalar(nll, bounds=(0.3, 1.5), options={"xatol": 1e-9})
+    assert fit.converged and fit.nll == pytest.approx(best.fun, abs=2e-3) and np.isfinite(fit.table.se).all()
+
+
+@pytest.mark.conformance
 def test_a_perfect_fit_and_a_simulation_of_zeros(tmp_path):
     observables = [("b", "sd"), ("s * piecewise(A, A > 9, 0)", "other"), ("c", "unbounded")]
     names = {"b": (), "sd": (), "s": (), "other": (), "c": (), "unbounded": (0, 9, "lin")}
     problem = problem_in(tmp_path, observables, names, [np.full(10, 2.0), np.full(10, 3.0), np.full(10, 4.0)])
     fit = fitted(problem)
     assert np.isfinite(fit.nll) and fit.table.estimate.iloc[:-1].tolist() == pytest.approx([1, 2, 0.001, 1, 3, 4])
-    assert 0 < fit.table.estimate["unbounded"] < 1e-10 and any("unbounded" in note for note in fit.notes)
+    assert 0 < fit.table.estimate["unbounded"] < 1e-10 and any(
+        "of unbounded are fitted exactly" in note for note in fit.notes
+    )
 
 
 @pytest.mark.conformance
@@ -338,7 +355,7 @@ def test_published_problems_have_the_plain_objective_and_gradient_at_the_inner_o
     point = json.loads(reference("petab-problems", name, "amici.json").read_text())["point"]
     x, inner = np.array([point[each] for each in problem.parameter_ids]), problem.model._declared_inner_problem()
     value, gradient = jax.jit(jax.value_and_grad(lambda x: problem.model_at(x)._hierarchical_nll(problem.data)))(x)
-    filled = problem._scaled(inner_optimum(problem.model_at(x), problem.data, inner))
+    filled = problem._scaled(problem.model_at(x)._at_inner_optimum(problem.data).values)
     plain, slopes = jax.device_get(jax.jit(jax.value_and_grad(problem.nll))(filled))
     lower, upper = problem.bounds
     at_bound = ((filled <= lower) & (slopes > 0)) | ((filled >= upper) & (slopes < 0))

@@ -90,6 +90,19 @@ class JointObjective(Objective):
         _, terms = program.evaluate(point.values, solves=False)
         return np.where(terms.report.status == 0, terms.value - point.subject_terms.value, 0.0)
 
+    def notes_on_perfect_fits(self, point: Point) -> list[str]:
+        """For each inner noise level without a lower bound, by whose logarithm the objective still has a slope."""
+        unbounded = self.inner.is_noise & (self.coordinates.lower <= 0)
+        if not unbounded.any():
+            return []
+        _, terms = self.program.evaluate(point.values, solves=False)
+        slopes = point.values * np.sum(np.asarray(terms.gradient), axis=0)  # about the number of its measurements
+        return [
+            f"The measurements of {self.coordinates.labels[i]} are fitted exactly, so the likelihood has no maximum "
+            "and `nll` is arbitrary. Fix that noise level, or give it a lower bound."
+            for i in np.flatnonzero(unbounded & (slopes > 0.5))
+        ]
+
     def for_search(self) -> Objective:
         return OuterObjective(self)
 

@@ -20,7 +20,7 @@ from ..._model.population import Varied, effect_count, is_marginal
 from ..optimisers.descent import NOISE, Box, Point
 from .assemble import StartResult, assemble
 from .checkpoint import Checkpoint, Resumed
-from .hierarchical import CompiledSearch, OuterObjective
+from .hierarchical import CompiledSearch, JointObjective, OuterObjective
 from .kinks import has_kink, secant_hessian, spans_jump
 from .notes import notes_on_accuracy, notes_on_effects, notes_on_search
 from .objective import Objective
@@ -318,6 +318,8 @@ class Run:
             result = self._with_modes(self.best)
             if self.search.max_iterations:
                 self.notes += notes_on_accuracy(self.objective, result.final)
+            if isinstance(self.objective, JointObjective):
+                self.notes += self.objective.notes_on_perfect_fits(result.final)
             try:
                 uncertainty = self.uncertainty(result)
             except Exception as error:  # whatever it is, it must not cost the estimates

@@ -26,9 +26,13 @@ Matrix: TypeAlias = Any
 Flag: TypeAlias = Any
 Mask: TypeAlias = Any
 
+_ON_THE_HOST = frozenset({np.ndarray, np.float64, float})
+
 
 def namespace(*arrays: PyTree) -> ModuleType:
     """`jax.numpy` if any of the arrays is traced, and otherwise NumPy."""
+    if all(type(each) in _ON_THE_HOST for each in arrays):  # the usual case, and far quicker to see
+        return np
     return jnp if trees.is_traced(arrays) else np
 
 

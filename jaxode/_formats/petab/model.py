@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from ..._core.trees import read, stop_gradient
-from ..._evaluation.hierarchical import InnerProblem, hierarchical_nll
+from ..._evaluation.hierarchical import InnerProblem, hierarchical_nll, inner_optimum
 from ..._flows.options import SolveOptions
 from ..._model.data import Data
 from ..._model.distributions import BuiltinDistribution, Gaussian, Moments
@@ -168,3 +168,7 @@ class PEtabModel(Population):
     def _hierarchical_nll(self, data: Data, **options: Unpack[SolveOptions]) -> Array:
         """`nll` with the inner parameters at their optimum, whatever values they have here; a JAX function."""
         return hierarchical_nll(self, data, self._declared_inner_problem(), **options)
+
+    def _at_inner_optimum(self, data: Data, **options: Unpack[SolveOptions]) -> "PEtabModel":
+        """The model whose plain `nll` is this one's `_hierarchical_nll`."""
+        return PEtabModel(inner_optimum(self, data, self._declared_inner_problem(), **options), self._design)
