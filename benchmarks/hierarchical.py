@@ -36,7 +36,7 @@ JUDGE = {"rtol": 1e-9, "throw": False}
 # By whether it is hierarchical: the seconds that jaxode has, and pyPESTO's seconds with each approximation of fides.
 SECONDS = {
     "Boehm_JProteomeRes2014": {True: (15, {"hybrid": 18, "BFGS": 18}), False: (15, {"BFGS": 15})},
-    "Fujita_SciSignal2010": {True: (80, {"hybrid": 80, "BFGS": 80}), False: (35, {"hybrid": 35})},
+    "Fujita_SciSignal2010": {True: (80, {"hybrid": 140, "BFGS": 40}), False: (35, {"hybrid": 35})},
 }
 
 

@@ -353,14 +353,23 @@ def test_a_failure_names_its_experiment(tmp_path):
 def test_published_problems_have_the_plain_objective_and_gradient_at_the_inner_optimum(name):
     problem = jo.read_petab(reference("petab-problems", name, f"{name}.yaml"))
     point = json.loads(reference("petab-problems", name, "amici.json").read_text())["point"]
-    x, inner = np.array([point[each] for each in problem.parameter_ids]), problem.model._declared_inner_problem()
-    value, gradient = jax.jit(jax.value_and_grad(lambda x: problem.model_at(x)._hierarchical_nll(problem.data)))(x)
-    filled = problem._scaled(problem.model_at(x)._at_inner_optimum(problem.data).values)
-    plain, slopes = jax.device_get(jax.jit(jax.value_and_grad(problem.nll))(filled))
-    lower, upper = problem.bounds
-    at_bound = ((filled <= lower) & (slopes > 0)) | ((filled >= upper) & (slopes < 0))
+    model = problem.model_at(np.array([point[each] for each in problem.parameter_ids]))
+    inner = model._declared_inner_problem()
+    value, gradient = jax.jit(jax.value_and_grad(PEtabModel._hierarchical_nll))(model, problem.data)
+    filled = model._at_inner_optimum(problem.data)
+    both = jax.jit(jax.value_and_grad(jo.nll))
+    plain, slopes = both(filled, problem.data)
+    values = np.asarray(filled.values)
+    gradient, slopes = values * np.asarray(gradient.values), values * np.asarray(slopes.values)  # by the logarithms
+    at_bound = ((values <= inner.lower) & (slopes > 0)) | ((values >= inner.upper) & (slopes < 0))
     outer = np.where(inner.is_inner, 0.0, slopes)
     error = np.linalg.norm(gradient - outer) / np.linalg.norm(outer)
-    print(f"\n{name}: {inner.is_inner.sum()} inner, nll {value - plain:.1e} off, gradient {error:.1e}")
-    assert value == pytest.approx(plain, abs=1e-8) and error < 1e-8
-    assert np.all((lower <= filled) & (filled <= upper)) and np.abs(slopes[inner.is_inner & ~at_bound]).max() < 1e-6
+    # The way back through a steady state magnifies rounding. The plain gradient shows how much, when the inner
+    # parameters move by a few units in the last place, which leaves the solve as it is.
+    nudged = [dataclasses.replace(filled, values=filled.values * (1 + i * 4e-16 * inner.is_inner)) for i in (-2, 1, 3)]
+    changes = [values * np.asarray(both(each, problem.data)[1].values) - slopes for each in nudged]
+    rounding = np.linalg.norm(changes, axis=1).max() / np.linalg.norm(outer)
+    print(f"\n{name}: nll {value - plain:.1e} off, gradient {error:.1e}, its rounding {rounding:.1e}")
+    assert value == pytest.approx(plain, abs=1e-8) and error < 1e-8 + rounding
+    assert np.all((inner.lower <= values) & (values <= inner.upper))
+    assert np.abs(slopes[inner.is_inner & ~at_bound]).max() < 1e-6
