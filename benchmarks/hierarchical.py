@@ -63,8 +63,8 @@ class Case:
         self.path = PROBLEMS / name / f"{name}.yaml"
         self.problem = problem = jo.read_petab(self.path)
         self.reference = json.loads((self.path.parent / "amici.json").read_text())
-        self.inner = problem.model._inner_parameters()
-        self._judge = jax.jit(lambda x: problem.model_at(x)._hierarchical_nll(problem.data, **JUDGE))
+        self.inner = problem.inner_parameters
+        self._judge = jax.jit(lambda x: problem.nll(x, hierarchical=True, **JUDGE))
 
     def vector(self, point):
         return np.array([point[name] for name in self.problem.parameter_ids])

@@ -100,12 +100,12 @@ def problem_in(folder, observables, names, measured=None, *, high="3", sbml=DECA
     ],
 )
 def test_the_formulas_decide_which_parameters_are_inner(tmp_path, observables, names, inner):
-    assert problem_in(tmp_path, observables, names).model._inner_parameters() == inner
+    assert problem_in(tmp_path, observables, names).inner_parameters == inner
 
 
 def test_conditions_events_and_priors_keep_a_parameter_outside(tmp_path):
     def inner(**changes):
-        return list(problem_in(tmp_path, [("s * A + late", "1")], "s late", **changes).model._inner_parameters())
+        return list(problem_in(tmp_path, [("s * A + late", "1")], "s late", **changes).inner_parameters)
 
     assert inner() == inner(prior=("uniform", "0;100")) == ["s", "late"]  # that one is constant within the bounds
     assert inner(high="s") == inner(prior=("normal", "1;2")) == inner(prior=("uniform", "0;5")) == ["late"]
@@ -267,7 +267,7 @@ def test_without_inner_parameters_it_says_so(problem, tmp_path):
         fitted(problem, fixed=["s", "b", "r", "sd"], priors={"log_sd": jo.LogNormal(1.0, 1.0)})
     without = problem_in(tmp_path, [("A", "1")], "")
     with pytest.raises(ValueError, match="no parameter that `hierarchical=True` can solve for"):
-        without.model._hierarchical_nll(without.data)
+        without.nll(without.nominal, hierarchical=True)
     with pytest.raises(ValueError, match="OneCompartmentOral is not from `read_petab`"):
         jo.fit(jo.models.OneCompartmentOral(), jo.datasets.theophylline(), hierarchical=True, progress=False)
 
@@ -306,7 +306,7 @@ def test_derivatives_against_differences_of_a_numerical_minimum(tmp_path, family
         return 10 * np.log(2 * np.e * scale) + np.log(1 + a).sum()
 
     def nll(x):
-        return problem.model_at(x)._hierarchical_nll(problem.data, rtol=1e-11, atol=1e-13, solver="tsit5")
+        return problem.nll(x, hierarchical=True, rtol=1e-11, atol=1e-13, solver="tsit5")
 
     x, (below, here, above) = np.array([-0.1, 1.0, -2.0]), map(profiled, (-0.1001, -0.1, -0.0999))
     assert jax.jit(jax.vmap(nll))(np.stack([x, x * [1, 0, 0]])) == pytest.approx(np.full(2, here), abs=1e-8)

@@ -313,7 +313,8 @@ def test_truncated_quantiles(lower, width, share):
 def test_starts_follow_the_initialisation_priors(tmp_path, kind, values, transform, distribution):
     problem = jo.read_petab(problem_files(tmp_path, 1, **prior_1("initialization", kind, values)))
     starts = problem.model._design.draw_starts(np.random.default_rng(0), 2000)
-    assert starts.shape == (2000, 2) and np.isnan(starts[:, 1]).all() and not problem.priors
+    assert starts.shape == (2000, 2) and not problem.priors
+    assert stats.kstest(starts[:, 1], stats.uniform(0.01, 9.99).cdf).pvalue > 0.001  # on its linear scale
     assert stats.kstest(transform(starts[:, 0]), distribution.cdf).pvalue > 0.001
 
 
@@ -322,6 +323,13 @@ def test_open_bounds_draw_a_warning(version, bounds, tmp_path):
     table = TABLES[version]["parameter"].replace("0.01|10|0.5", f"{bounds}|0.5")
     with pytest.warns(UserWarning, match="line 2: PEtab needs a"):
         assert np.isinf(jo.read_petab(problem_files(tmp_path, version, parameter=table)).bounds).any()
+
+
+@pytest.mark.conformance
+def test_a_fit_starts_from_the_initialisation_priors(tmp_path):
+    problem = jo.read_petab(problem_files(tmp_path, 1, **prior_1("initialization", "uniform", "2;3")))
+    fit = jo.fit(problem.model, problem.data, starts=8, max_iterations=0, covariance=None, progress=False)
+    assert fit.starts.k.drop(0).between(2, 3).all() and fit.starts.k.nunique() == 8
 
 
 def test_an_initialisation_prior_beyond_the_bounds_gives_the_nearer(tmp_path):

@@ -36,6 +36,7 @@ _FIT_OPTIONS = (
     "method",
     "fixed",
     "starts",
+    "hierarchical",
     "key",
     "max_iterations",
     "threads",
@@ -110,6 +111,12 @@ def _add_fit_command(commands: Any) -> None:
     add = command.add_argument_group("estimation, as in fit").add_argument
     add("--method", type=str.lower, choices=[*METHODS, "saem"], help="by default focei, or what a control stream says")
     add("--starts", type=int, metavar="N", help="the number of starts")
+    add(
+        "--hierarchical",
+        action="store_true",
+        default=None,
+        help="solve for a PEtab problem's scalings, offsets and noise",
+    )
     add("--seed", dest="key", type=int, metavar="N", help="of all that is random")
     add("--max-iterations", type=int, metavar="N")
     add(

@@ -45,4 +45,4 @@ def reversible_while(
         leaves = jax.tree.leaves(lax.while_loop(lambda now: now[0] > 0, back, start)[1:])
         return [leaves[position] for position in positions]
 
-    return differentiable(lambda x: (run(*x, most)[1], None), pullback, (state, constants), serial=False)[0]
+    return differentiable(lambda x: (run(x[0], x[1], most)[1], None), pullback, (state, constants), serial=False)[0]

@@ -70,6 +70,11 @@ class Lookup(NamedTuple):
         return cls(Program(list(distinct), variables), places)
 
 
+def placeholder_names(widths: list[int]) -> list[str]:
+    """The symbols of so many placeholders of each kind."""
+    return [f":{kind}:{i}" for kind, width in zip(KINDS, widths, strict=True) for i in range(width)]
+
+
 class Design:
     """All that is fixed about a problem.
 
@@ -119,11 +124,17 @@ class Design:
         return f"<{counted(len(self._tables.experiments), 'experiment')} of {self._tables.files.path.name}>"
 
     def draw_starts(self, random: np.random.Generator, count: int) -> np.ndarray:
-        """A row of `parameters` for each start, on the natural scale. It is NaN where the table names no prior."""
+        """A row of `parameters` for each start, on the natural scale. It is NaN where the fit is to draw it.
+
+        Without a prior, version 1 prescribes a uniform draw on the estimation scale. A fit would take the logarithm of
+        any positive parameter.
+        """
         starts = np.full((count, len(self.parameters)), np.nan)
         for i, each in enumerate(self.parameters):
             if each.start_prior is not None:
                 starts[:, i] = each.start_prior.draw(random, count, each.lower, each.upper)
+            elif self._version == 1 and each.scale == "lin" and 0 < each.lower < each.upper < math.inf:
+                starts[:, i] = random.uniform(each.lower, each.upper, count)
         return starts
 
     def _constant(self, value: Expression) -> Expression | None:
@@ -225,15 +236,14 @@ class Design:
         """A program for the formula of each and then the noise formula of each, and its placeholders of each kind."""
         formulas = [each.value for each in observables] + [each.noise for each in observables]
         widths = [max(each.placeholders[kind] for each in observables) for kind in range(2)]
-        placeholders = [f":{kind}:{i}" for kind, width in zip(KINDS, widths, strict=True) for i in range(width)]
-        return self.network.program(list(map(self.network.equations.now, formulas)), placeholders), widths
+        return self.network.program(list(map(self.network.equations.now, formulas)), placeholder_names(widths)), widths
 
     def _compile_observables(self, variables: list[str]) -> None:
         """Set `observables`, `outputs` and `overrides`. Observables without measurements are left out."""
         tables = self._tables
         self.observables = {each.observable: tables.observables[each.observable] for each in tables.measurements}
         self.outputs, self.widths = self.outputs_of(list(self.observables.values()))
-        self.overrides = Lookup.of([self._placeholder_values(each) for each in tables.measurements], variables)
+        self.overrides = Lookup.of([self.placeholder_values(each) for each in tables.measurements], variables)
 
     def _changes_in_force(self, measurement: Measurement) -> dict[str, Expression]:
         periods = [each for each in self._tables.experiments[measurement.experiment] if each.time <= measurement.time]
@@ -263,7 +273,7 @@ class Design:
             )
         return value
 
-    def _placeholder_values(self, measurement: Measurement) -> list[Expression]:
+    def placeholder_values(self, measurement: Measurement) -> list[Expression]:
         """Its observable parameters and then its noise parameters, each padded with ones to their width."""
         values = []
         for given, width in zip(measurement.overrides, self.widths, strict=True):

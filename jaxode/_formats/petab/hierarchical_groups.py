@@ -22,7 +22,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..sbml.expressions import Expression, substituting, symbol
-from .design import Design
+from .design import Design, placeholder_names
 
 Kind = Literal["scaling", "offset", "noise"]
 _PREFIX = ":parameter:"
@@ -63,7 +63,8 @@ _READINGS: "weakref.WeakKeyDictionary[Design, _Reading]" = weakref.WeakKeyDictio
 
 def _dynamic_symbols(design: Design) -> frozenset[str]:
     equations = design.network.equations
-    parts = [part for state in equations.states for part in (equations.derivative(state), equations.initial(state))]
+    parts = [part for state in equations.all_states for part in (equations.derivative(state), equations.initial(state))]
+    parts += [place.delay for place in equations.past.places.values()]
     for event in equations.description.events:
         formulas = [event.trigger, event.delay, event.priority, *event.assignments.values()]
         parts += [equations.now(formula) for formula in formulas if formula is not None]
@@ -75,23 +76,16 @@ def _dynamic_symbols(design: Design) -> frozenset[str]:
 
 def _read(design: Design) -> _Reading:
     tables, equations = design._tables, design.network.equations
-    defined = {*equations.description.declared, *equations.description.rules, *design._given}
-
-    def meaning(name: str) -> Expression:
-        if name in tables.observables and name not in defined:
-            return tables.observables[name].value
-        return symbol(name)
 
     @functools.cache
-    def formulas(name: str, of_mean: tuple[Expression, ...], of_noise: tuple[Expression, ...]) -> _Formulas:
-        observable = tables.observables[name]
-        given = {f":observable:{i}": design._constant(value) for i, value in enumerate(of_mean)}
-        given |= {f":noise:{i}": design._constant(value) for i, value in enumerate(of_noise)}
+    def formulas(name: str, values: tuple[Expression, ...]) -> _Formulas:
+        observable, given = tables.observables[name], dict(zip(placeholders, values, strict=True))
         filled = substituting(lambda each: given.get(each) or symbol(each))
-        mean, noise = (filled(equations.now(substituting(meaning)(each))) for each in observable[:2])
+        mean, noise = (filled(equations.now(each)) for each in (observable.value, observable.noise))
         return _Formulas(mean, noise, observable.scale != "lin", observable.laplace)
 
-    each = [formulas(row.observable, *map(tuple, row.overrides)) for row in tables.measurements]
+    placeholders = placeholder_names(design.widths)
+    each = [formulas(row.observable, tuple(design.placeholder_values(row))) for row in tables.measurements]
     numbers = {distinct: i for i, distinct in enumerate(dict.fromkeys(each))}
     return _Reading(list(numbers), np.array([numbers[own] for own in each]), _dynamic_symbols(design))
 

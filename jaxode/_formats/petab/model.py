@@ -112,7 +112,9 @@ class PEtabModel(Population):
     values: Array
     _design: Design = eqx.field(static=True)
 
-    _solve_options: ClassVar[dict[str, Any]] = {"solver": "rodas5p"}
+    @property
+    def _solve_options(self) -> dict[str, Any]:
+        return {"solver": "rodas5p", **self._design.network.solve_options}
 
     def individual(self, eta: Mapping[str, Array], cov: Mapping[str, Array]) -> _Experiment:
         design = self._design
@@ -145,7 +147,7 @@ class PEtabModel(Population):
 
     def _draw_start(self, path: str, random: np.random.Generator) -> np.ndarray:
         """On the natural scale. NaN leaves a parameter to the fit, which draws it uniformly within its bounds."""
-        return np.full(len(self._design.parameters), np.nan)
+        return self._design.draw_starts(random, 1)[0]
 
     def _inner_problem(
         self, free: np.ndarray, lower: np.ndarray, upper: np.ndarray, priors: Sequence[Sequence[object]]

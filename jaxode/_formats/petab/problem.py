@@ -95,8 +95,18 @@ class PEtabProblem:
         bounds = np.array([[each.lower for each in self._parameters], [each.upper for each in self._parameters]], float)
         return type(self.model)(_natural(x, factors, bounds), self.model._design)  # pyright: ignore[reportArgumentType]
 
-    def nll(self, x: ArrayLike, **options: Unpack[SolveOptions]) -> Array:
-        """The negative log-likelihood, without priors; a JAX function, like `jaxode.nll`."""
+    @property
+    def inner_parameters(self) -> dict[str, str]:
+        """Those that hierarchical optimisation solves for: by id, `"scaling"`, `"offset"` or `"noise"`."""
+        return self.model._inner_parameters()
+
+    def nll(self, x: ArrayLike, *, hierarchical: bool = False, **options: Unpack[SolveOptions]) -> Array:
+        """The negative log-likelihood, without priors; a JAX function, like `jaxode.nll`.
+
+        With `hierarchical`, the `inner_parameters` are at their optimum, whatever values `x` gives them.
+        """
+        if hierarchical:
+            return self.model_at(x)._hierarchical_nll(self.data, **options)
         return nll(self.model_at(x), self.data, **options)
 
     def log_prior(self, x: ArrayLike) -> Array:

@@ -40,7 +40,7 @@ OPERATIONS: dict[str, Callable[..., Array]] = {
     "xor": lambda *values: functools.reduce(operator.xor, (value != 0 for value in values)),
     "not": lambda value: value == 0,
     "trunc": jnp.trunc,
-    "held": lax.stop_gradient,  # for a state that is a setting of the method, and no quantity of the model
+    "held": lambda x: lax.stop_gradient(x),  # for a state that is a setting of the method
     # For `smoothness.py` alone. Unlike `sin(pi * x)`, the second is exactly zero at an integer.
     "round": jnp.round,
     "sinpi": lambda x: (1 - 2 * (jnp.round(x) % 2)) * jnp.sin(jnp.pi * (x - jnp.round(x))),
