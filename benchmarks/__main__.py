@@ -14,6 +14,7 @@ ALL = [
     "wait",
     "gradients",
     "stiff",
+    "delays",
     "sizes",
     "batches",
     "accelerator",
