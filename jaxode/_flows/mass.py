@@ -48,6 +48,8 @@ def mass_of(model: Model, size: int) -> Mass | None:
     balanced = known / np.where(known.any(axis=0), np.abs(known).max(axis=0), 1.0)[None]
     scale = np.where(known.any(axis=1), np.abs(balanced).max(axis=1), 1.0)[:, None]
     vectors, values, _ = np.linalg.svd(balanced / scale)
+    if np.sum(values < 1e-13 * size) == np.sum(~known.any(axis=1)):  # rows of zeros, which need no rounded projector
+        return Mass(jnp.asarray(known), jnp.asarray(~known.any(axis=1), float))
     null = np.linalg.qr(vectors[:, values < 1e-13 * size] / scale)[0]
     return Mass(jnp.asarray(known), jnp.asarray(null @ null.T))
 
