@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -86,6 +87,9 @@ def _observable(name: str, row: Row, version: int, ids: Ids) -> Observable:
         placeholders = tuple(tuple(row.items(f"{kind}Placeholders")) for kind in KINDS)
         families = [prefix + family for prefix in ("", "log-", "log10-") for family in ("normal", "laplace")]
         scale, _, family = row.option("noiseDistribution", families, "normal").rpartition("-")
+        if row.text("observableTransformation", "lin") not in ("lin", scale):
+            problem = "in version 2, observableTransformation has no effect. Write a noiseDistribution like log-normal."
+            warnings.warn(f"{row.place}: {problem}", stacklevel=2)
     symbols = {
         each: f":{kind}:{i}" for kind, own in zip(KINDS, placeholders, strict=True) for i, each in enumerate(own)
     }
@@ -94,6 +98,8 @@ def _observable(name: str, row: Row, version: int, ids: Ids) -> Observable:
     value, noise = (numbered(row.formula(f"{kind}Formula", known)) for kind in KINDS)
     if noise.operation == "number" and not math.isfinite(noise.value):
         row.refuse("noiseFormula", "the noise must be finite. Give a number or a formula.")
+    if noise.operation == "number" and noise.value < 0:
+        warnings.warn(f"{row.place}: the noise is negative. Its magnitude is used.", stacklevel=2)
     # A noise formula may name its own observable.
     noise = substituting(lambda each: value if each == name else symbol(each))(noise)
     return Observable(value, noise, scale or "lin", family == "laplace", tuple(map(len, placeholders)), placeholders)

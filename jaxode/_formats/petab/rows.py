@@ -1,9 +1,11 @@
 """The rows of PEtab's tables, which remember where they stood."""
 
 import dataclasses
+import difflib
 import functools
 import math
 import re
+import warnings
 from collections.abc import Collection, Container
 from pathlib import Path
 from typing import NoReturn
@@ -67,6 +69,21 @@ class Sheet(Cells):
         names = [*WORDS[kind], *VALUES[kind]]
         known = frozenset(map(plain, [*names, *(re.sub("(?=[A-Z])", " ", name) for name in names)]))
         super().__init__(read_table(path, Heading(known=known, formal=True)), None)
+        if kind != "visualization" and (kind, version) != ("condition", 1):
+            self._warn_of_misspelt_columns(names)
+
+    def _warn_of_misspelt_columns(self, names: list[str]) -> None:
+        """PEtab allows other columns, so a slip in the name of an optional one would go unseen."""
+        own = {self.column(name) for name in names}
+        absent = {_spelling(name): name for name in names if self.column(name) is None}
+        for column in self.table.columns:
+            close = difflib.get_close_matches(_spelling(column), absent, 1, cutoff=0.8)
+            if close and column not in own and not _spelling(column).endswith("name"):
+                problem = f"the column {column} has no effect. Did you mean {absent[close[0]]}?"
+                warnings.warn(f"{self.table.source}: {problem}", stacklevel=2)
+        if (self.kind, self.version) == ("parameter", 1) and self.column("parameterScale") is None:
+            problem = "there is no column parameterScale, so all parameters are on the linear scale. Add it."
+            warnings.warn(f"{self.table.source}: {problem}", stacklevel=2)
 
     def column(self, name: str) -> str | None:
         """The table's spelling of the name of one of PEtab's columns."""
@@ -159,7 +176,8 @@ class Row:
         try:
             return parsed(text)
         except (ValueError, TypeError, RecursionError) as error:
-            self.refuse(name, f"{text[:80]!r} is no formula of PEtab ({str(error)[-120:]}).")
+            hint = " Part the items of a list by semicolons." if "," in text and name.endswith("Parameters") else ""
+            self.refuse(name, f"{text[:80]!r} is no formula of PEtab ({str(error)[-120:]}).{hint}")
 
     def formula(self, name: str, ids: Container[str] = ()) -> Expression:
         return self._formula(name, self.text(name, ids=ids), ids)
