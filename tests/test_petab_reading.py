@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from petab_cases import BOUNDS, TABLES, exact, linter_accepts, problem_files
+from sbml_files import sbml_file
 from scipy import stats
 
 import jaxode as jo
@@ -330,6 +331,47 @@ def test_a_fit_starts_from_the_initialisation_priors(tmp_path):
     problem = jo.read_petab(problem_files(tmp_path, 1, **prior_1("initialization", "uniform", "2;3")))
     fit = jo.fit(problem.model, problem.data, starts=8, max_iterations=0, covariance=None, progress=False)
     assert fit.starts.k.drop(0).between(2, 3).all() and fit.starts.k.nunique() == 8
+
+
+@pytest.mark.parametrize(
+    ("version", "tables", "message"),
+    [
+        (1, {"observable": f"{OBSERVABLE}|observableTransform / o|A|s|log"}, "mean observableTransformation"),
+        (1, {"measurement": f"{M1}|preEquilibriumConditionId / o|c|1|1|c"}, "mean preequilibrationConditionId"),
+        (1, {"parameter": P1.replace("nominalValue", "nominalvalues")}, "mean nominalValue"),
+        (1, {"parameter": P1.replace("parameterScale", "scale")}, "no column parameterScale"),
+        (1, {"parameter": P1.replace("|0.5|", "|500|")}, "line 2: the nominal value 500 lies outside"),
+        (1, {"observable": f"{OBSERVABLE} / o|s * A|-0.3"}, "line 2: the noise is negative"),
+        (2, {"observable": f"{OBSERVABLE}|observableTransformation / o|A|s|log"}, "line 2: in version 2"),
+    ],
+)
+def test_what_would_have_no_effect_draws_a_warning(version, tables, message, tmp_path):
+    with pytest.warns(UserWarning, match=message):
+        jo.read_petab(problem_files(tmp_path, version, **tables))
+
+
+def test_a_logarithm_as_the_nominal_value(tmp_path):
+    with pytest.raises(ValueError, match="line 2, column nominalValue: -2 has no logarithm"):
+        jo.read_petab(problem_files(tmp_path, parameter=P1.replace("|0.5|", "|-2|")))
+
+
+def test_a_delay_model_has_no_steady_state(tmp_path):
+    path = problem_files(tmp_path, measurement=f"{M1} / o|c|1|1 / o|c|inf|1")
+    parts = {"species": {"A": 1}, "values": {"k": 1, "supply": 0}, "reactions": ["A -> ; k * delay(A, 1) - supply"]}
+    sbml_file(tmp_path, **parts)
+    with pytest.raises(ValueError, match=r"line 3: .*csymbol `delay`"):
+        jo.read_petab(path)
+
+
+@pytest.mark.conformance
+def test_a_condition_without_its_preequilibration_draws_a_warning(tmp_path):
+    tables = {
+        "condition": "conditionId|supply / c|2 / rest|1",
+        "measurement": f"{M1}|preequilibrationConditionId / o|c|1|1|rest",
+    }
+    with pytest.warns(UserWarning, match="as the experiment 'rest, c'"):
+        curves = jo.read_petab(problem_files(tmp_path, **tables)).curves(None, [1.0], of="A", experiments="c")
+    assert curves.value.tolist() == pytest.approx([exact(1.0, 2)])
 
 
 def test_an_initialisation_prior_beyond_the_bounds_gives_the_nearer(tmp_path):

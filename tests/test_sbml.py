@@ -151,7 +151,12 @@ def test_replace_sets_initial_values_and_sizes(tmp_path):
         and float(model.replace(B=7).observe(0.0, model.replace(B=7).initial())["B"]) == 7
     )
     assert jax.tree.structure(model.replace(A=1).replace(cell=2)) == jax.tree.structure(model.replace(cell=1, A=2))
-    for values, message in [({"sum": 1}, "rule gives sum"), ({"cel": 1}, "mean 'cell'"), ({"A": [1, 2]}, "one number")]:
+    for values, message in [
+        ({"sum": 1}, "rule gives sum"),
+        ({"cell": -1}, "must be positive"),
+        ({"cel": 1}, "mean 'cell'"),
+        ({"A": [1, 2]}, "one number"),
+    ]:
         with pytest.raises(ValueError, match=message):
             model.replace(values)
 

@@ -88,7 +88,8 @@ _MESSAGES = {
     ),
     Status.BAD_LIKELIHOOD: (
         "An observation's density is zero or NaN. Check that its standard deviation is positive there: a purely "
-        "proportional error vanishes where the prediction is zero. Add an additive term, or set MDV = 1 on the row."
+        "proportional error vanishes where the prediction is zero. Add an additive term, or leave the row out "
+        "(MDV = 1). Under noise on a log scale, the prediction must be positive."
     ),
     Status.BAD_DERIVATIVE: (
         "The value is finite but its derivative is not. Look in `rhs` and `observe` for a function evaluated where "

@@ -3,6 +3,8 @@
 They follow the linters of the `petab` package, which take too long to run on every read and name no line.
 """
 
+import math
+
 from .experiments import KINDS, Tables
 from .formulas import ids_in
 from .ids import did_you_mean
@@ -107,6 +109,16 @@ def _check_first_periods(tables: Tables, given: set[str]) -> None:
                     f"experiment {first[change.condition]} starts with this condition, so it may use only the "
                     f"parameter table and the time, not {name}.",
                 )
+
+
+def require_finite_times(tables: Tables, *, has_delays: bool) -> None:
+    for each in tables.measurements if has_delays else ():
+        if math.isinf(each.time) or math.isinf(tables.experiments[each.experiment][0].time):
+            each.row.refuse(
+                None,
+                "this needs a steady state or a pre-equilibration, which jaxode cannot find in a model with the "
+                "csymbol `delay`. Use a long but finite time; in version 2 an experiment may start at a negative one.",
+            )
 
 
 def check_tables(tables: Tables, parameters: dict[str, Parameter]) -> None:

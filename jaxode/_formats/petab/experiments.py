@@ -221,7 +221,9 @@ def _measurement(row: Row, experiment: str, start: float, observables: dict[str,
     for kind, given, needed in zip(KINDS, overrides, observable.placeholders, strict=True):
         if len(given) != needed:
             row.refuse(
-                f"{kind}Parameters", f"{name} has {needed} such placeholders, but this gives {len(given)} values."
+                f"{kind}Parameters",
+                f"{name} has {needed} such placeholders, but this gives {len(given)} values. Correct this, or their "
+                "names in its formula.",
             )
     return Measurement(experiment, name, time, value, overrides, row)
 

@@ -34,6 +34,8 @@ def _default_nominal(lower: float, upper: float) -> float:
 def _bounds(row: Row, version: int, estimated: bool, scale: str) -> tuple[float, float]:
     for column in ("lowerBound", "upperBound"):
         if estimated and not row.text(column, ""):
+            if column == "lowerBound" and scale != "lin":
+                row.refuse(column, f"a parameter on the {scale} scale needs this bound.")
             warnings.warn(
                 f"{row.place}: PEtab needs a {column}. Without one, the parameter is unbounded.", stacklevel=2
             )
@@ -102,6 +104,10 @@ def _parameter(name: str, row: Row, version: int) -> Parameter:
     nominal = row.number("nominalValue", math.nan if estimated else None)
     if math.isnan(nominal):
         nominal = _default_nominal(lower, upper)
+    if estimated and scale != "lin" and nominal < 0:
+        row.refuse("nominalValue", f"{nominal:g} has no logarithm. Give the value itself, whatever its scale.")
+    if estimated and not lower - 1e-6 * abs(lower) <= nominal <= upper + 1e-6 * abs(upper):
+        warnings.warn(f"{row.place}: the nominal value {nominal:g} lies outside its bounds.", stacklevel=2)
     parameter = Parameter(name, bool(estimated), nominal, lower, upper, scale, None)
     return _with_priors_of_version_1(parameter, row) if version == 1 else _with_prior_of_version_2(parameter, row)
 

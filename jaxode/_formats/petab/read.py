@@ -14,7 +14,7 @@ def read_petab(path: str | os.PathLike[str]) -> PEtabProblem:
         A `PEtabProblem`, with its `model` and `data`.
     """
     from ..sbml.description import describe
-    from .checks import check_tables
+    from .checks import check_tables, require_finite_times
     from .design import Design
     from .experiments import tables_of
     from .files import files_of
@@ -31,5 +31,6 @@ def read_petab(path: str | os.PathLike[str]) -> PEtabProblem:
         design = Design(description, tables, parameters, files.version)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+    require_finite_times(tables, has_delays=design.network.delays is not None)
     design.network.equations.warn_of_undefined_values("Give it one in the model or in a table.")
     return PEtabProblem(PEtabModel(as_float([each.nominal for each in design.parameters]), design), design.data())

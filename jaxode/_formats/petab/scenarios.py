@@ -6,6 +6,7 @@ Experiments that differ only in those numbers then share a design, and so a comp
 
 import math
 import numbers
+import warnings
 import weakref
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
@@ -93,6 +94,21 @@ def _scenario(design: Design, name: Any, given: Condition) -> Scenario:
     return Scenario(name, [Period(0.0, _changes(design, given))])
 
 
+def _warn_of_lost_preequilibration(design: Design, scenario: Scenario) -> None:
+    """A condition's id runs it from the model's initial values, though it may have been measured only after another."""
+    tables = design._tables
+    condition = tables.conditions.get(scenario.name) if isinstance(scenario.name, str) else None
+    if scenario.measured is not None or scenario.periods[0].changes is not condition:
+        return
+    after = [name for name, (_, *later) in tables.experiments.items() if later and later[0].changes == condition]
+    if after:
+        warnings.warn(
+            f"The condition {scenario.name} is run from the model's initial values. It was measured after another "
+            f"condition, as the experiment {after[0]!r}. Name that, or give `preequilibration`.",
+            stacklevel=2,
+        )
+
+
 def scenarios_of(design: Design, experiments: Experiments, preequilibration: Condition | None) -> list[Scenario]:
     if experiments is None:
         scenarios = [Scenario(name or _DEFAULT, periods, name) for name, periods in design._tables.experiments.items()]
@@ -106,6 +122,8 @@ def scenarios_of(design: Design, experiments: Experiments, preequilibration: Con
     if not scenarios:
         raise ValueError("`experiments` is empty. Name some, or leave it out for all.")
     if preequilibration is None:
+        for scenario in scenarios:
+            _warn_of_lost_preequilibration(design, scenario)
         return scenarios
     first = Period(-math.inf, _changes(design, preequilibration))
     return [

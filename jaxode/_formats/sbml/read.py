@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from ..._core.arguments import count
-from ..._core.trees import join
+from ..._core.trees import is_traced, join
 from ..._model.model import Model
 from ..._model.parameters import as_float
 from .description import Description, describe
@@ -88,12 +88,15 @@ class SBMLModel(Model):
 
         A value takes the place of an initial assignment too. It becomes one of `parameters`, and has derivatives.
         """
-        given = {}
+        given, description = {}, self._compiled.network.equations.description
         for name, value in {**(values or {}), **more}.items():
-            _require_settable(name, self._compiled.network.equations.description)
+            _require_settable(name, description)
             given[name] = as_float(value)
             if jnp.ndim(given[name]):
                 raise ValueError(f"{name} takes one number, not an array. For several values, use `jax.vmap`.")
+            is_size = any(species.compartment == name for species in description.species.values())
+            if is_size and not is_traced(value) and not np.asarray(value) > 0:
+                raise ValueError(f"The size of the compartment {name} must be positive, not {value}.")
         return SBMLModel(self.parameters | given, self._compiled.with_free(given))
 
     def _lowered(self) -> _Reporting:
