@@ -140,6 +140,7 @@ def test_bins_of_time_follow_the_sampling_schedule():
     assert np.bincount(_bins(np.append(time, 300.0), 8)).min() > 5  # a stray sample gets no bin of its own
 
 
+@pytest.mark.conformance
 def test_analyses_of_a_saved_fit(run, tmp_path, capsys):
     def analyse(line):
         name, *rest = line.split()

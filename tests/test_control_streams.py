@@ -121,6 +121,7 @@ def test_urine_in_the_output_compartment(read):
     np.testing.assert_allclose(predicted(run)[[2, 4]], [(left[0] - left[1]) / 2, (left[2] - left[3]) / 4])
 
 
+@pytest.mark.conformance
 def test_model_event_times_and_initial_amounts(read):
     code = "$SUBR ADVAN1|$PK|MTIME(1)=THETA(1)|K=.1+.4*MPAST(1)|IF (A_0FLG.EQ.1) THEN|A_0(1)=20|ENDIF|$THETA 1.2"
     run = read(code + ERROR, DOSED)
@@ -391,6 +392,7 @@ def test_the_model_serves_other_data(read):
     np.testing.assert_allclose(jo.predict(run.model, other), [1, np.exp(-0.6)])
 
 
+@pytest.mark.conformance
 def test_the_command_gives_the_fit_of_a_python_model(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr("jaxode._cli.command._enable_compilation_cache", lambda: None)
     assert main(["fit", str(EXAMPLE), "--out", str(tmp_path), "--quiet"]) == 0

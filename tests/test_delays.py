@@ -37,6 +37,7 @@ def response(t, tau):
 TS = np.array([0.4, 1.0, 1.7, 2.5, 4.3])
 
 
+@pytest.mark.conformance
 def test_value_and_derivatives_by_the_delay_the_history_and_a_dose():
     def solved(x):
         return jo.solve(Lagging(x[0], x[1]), TS, events=[jo.Dose(0, x[2], x[3])], solver="tsit5", **TIGHT).ys

@@ -116,6 +116,7 @@ def test_each_row_gets_its_own_limit():
     assert mirrored[1].tolist() == (-lower).tolist()
 
 
+@pytest.mark.conformance
 def test_the_predictive_check_censors_each_row_at_its_own_limit():
     found = np.array(list(bands(jo.plot.vpc(two_assays(), simulations=300))))
     assert np.sum((found[:, 1] <= found[:, 0]) & (found[:, 0] <= found[:, 2])) >= 15

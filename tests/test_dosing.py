@@ -96,6 +96,7 @@ def test_a_nonlinear_steady_state_and_its_derivatives(method, order):
         close(ours, explicit, 1e-7)
 
 
+@pytest.mark.conformance
 def test_doses_beyond_the_capacity_have_no_steady_state():
     with pytest.raises(jo.SolveError, match="No steady state"):
         jo.solve(

@@ -247,6 +247,7 @@ def test_the_profile_of_a_variance_at_zero():
     assert (limits["lower"], limits["upper"]) == pytest.approx((0, np.expm1(3.8415 / 30) / 16), rel=1e-3)
 
 
+@pytest.mark.conformance
 def test_saem_from_a_variance_near_zero_under_a_tight_prior():
     def objective(x):
         covariance = np.exp(x[1]) ** 2 * np.eye(4) + np.exp(x[2])

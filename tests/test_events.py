@@ -189,6 +189,7 @@ def test_resets_at_a_threshold_under_vmap(method):
         close(ours, exact, 1e-7)
 
 
+@pytest.mark.conformance
 def test_the_second_order_adjoint_through_a_trigger():
     def exact(x):
         return 0.5 * jnp.sum((refilled(x[np.array([0, 1, 3])]) - 1.0) ** 2) / x[2] ** 2 + jnp.log(x[2])

@@ -213,6 +213,7 @@ def test_comparing_fits():
         jo.compare(pooled, fit(Constant(), DATA))
 
 
+@pytest.mark.conformance
 def test_blocks_and_fixed_entries_of_omega():
     omega = jo.Omega.full(["ka", "k", "v"], np.diag([0.3, 0.05, 0.05])) + jo.Omega(additive=jo.param(0.1, fixed=True))
     population = jo.vary(studies.Theophylline(1.5, 0.09, 32.0, 0.02, 0.1), omega)

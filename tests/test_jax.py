@@ -300,6 +300,7 @@ class OfGlobal(jo.Population):
         return Global()
 
 
+@pytest.mark.conformance
 def test_a_global_that_a_method_reads(monkeypatch):
     assert jo.predict(OfGlobal(), DATA) == close(np.exp(-TS))
     with compilations() as seen:

@@ -207,6 +207,7 @@ def test_a_simulation_solves_again_for_the_last_observation():
     np.testing.assert_allclose(np.polyfit(first, second, 1), [0.8, 0.8], atol=0.08)
 
 
+@pytest.mark.conformance
 def test_transit_absorption_is_a_chain_of_compartments():
     class Chain(jo.Model):
         mtt: jax.Array

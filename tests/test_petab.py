@@ -15,7 +15,7 @@ from test_reading import SPELLINGS
 import jaxode as jo
 from jaxode._cli import command, main
 
-QUICK = {"v1.0.0/0015", "v1.0.0/0017", "v2.0.0/0024", "v2.0.0/0030", "Boehm_JProteomeRes2014", "absent"}
+QUICK = {"v1.0.0/0015", "v1.0.0/0017", "v2.0.0/0024", "Boehm_JProteomeRes2014", "absent"}
 
 
 def found(folder, pattern):

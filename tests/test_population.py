@@ -196,6 +196,7 @@ def test_new_values_data_and_tolerances_do_not_recompile():
     assert not compiled
 
 
+@pytest.mark.conformance
 def test_a_wild_point_leaves_no_trace():
     fit = jo.fit(*studies.pheno("initial"), covariance=None, progress=False, max_steps=1000)
     objective = fitted_objective(fit)

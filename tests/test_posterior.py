@@ -252,9 +252,10 @@ def test_the_jacobian_of_the_coordinates_is_that_of_automatic_differentiation():
 def petab_problem(folder, version, header, rows):
     """One measurement, 2, of the parameter `seen` with an error of 1. The likelihood does not depend on the others."""
     shutil.copy(Path(__file__).parents[1] / "notebooks" / "enzyme" / "model.xml", folder)
+    used = " + ".join(row.partition(",")[0] for row in rows)  # a parameter that no table uses is refused
     files = {
         "parameters": [f"parameterId,lowerBound,upperBound,nominalValue,estimate,{header}", *rows],
-        "observables": ["observableId,observableFormula,noiseFormula", "y,seen,1"],
+        "observables": ["observableId,observableFormula,noiseFormula", "y,seen,1", f"unmeasured,{used},1"],
         "measurements": ["observableId,experimentId,time,measurement", "y,,0,2"],
     }
     if version == 1:

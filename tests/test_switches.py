@@ -91,6 +91,7 @@ def test_each_way_to_write_a_jump_or_a_kink(form):
     agree(*FORMS[form], [0.7])
 
 
+@pytest.mark.conformance
 def test_a_kink_has_its_second_derivative():
     """y = t until it reaches the level, and then grows exponentially."""
     agree(lambda p, t, y: 1 + jax.nn.relu(y - p[0]), lambda p: p[0] - 1 + jnp.exp(2 - p[0]), [0.6])
@@ -415,6 +416,7 @@ def by_name(model, names, end, outputs):
     return solved
 
 
+@pytest.mark.conformance
 def test_sbml_remainders_and_floors(tmp_path):
     events = [("time % 12 == 0", "n", "n + 1"), ("time % 12 == 3", "m", "m + 1"), ("time % 0.7 == 0", "o", "o + 1")]
     rates = {"x": "floor(time/24) - floor((time - 1)/24)", "z": "ceil(time/24)"}
