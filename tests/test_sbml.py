@@ -173,7 +173,8 @@ def test_rate_of_as_a_function_without_a_body(tmp_path):
         rule.getMath().setName("rateOf")
 
     model = jo.read_sbml(written(tmp_path, build))
-    assert model.observe(0.0, model.initial())["low"] == pytest.approx(-1.6)
+    outputs = model.observe(0.0, model.initial())
+    assert [outputs["low"], outputs["decay"]] == pytest.approx([-1.6, 1.6])
 
 
 def test_a_missing_value_is_named(tmp_path):

@@ -64,6 +64,11 @@ class Description:
     joined: bytes | None = None  # the model as one file, if it was read from several
 
     @property
+    def outputs(self) -> list[str]:
+        """The `visible` ids, and those of stoichiometries and reactions."""
+        return [name for name in dict.fromkeys([*self.declared, *self.rules]) if name[0] != ":" and "." not in name]
+
+    @property
     def reacting(self) -> set[str]:
         """The species that reactions change."""
         return {name for name in set(self.fluxes).union(*self.fast.values()) if self.species[name].reacts}

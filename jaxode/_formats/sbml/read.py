@@ -23,13 +23,13 @@ from .program import Program
 
 
 class _Reporting(NetworkModel):
-    """A network that observes its species, parameters and compartments."""
+    """A network that observes all that has an id and a value."""
 
     outputs: Program = eqx.field(static=True)
 
     def observe(self, t: Array, y: Array) -> dict[str, Array]:
         values = self.outputs(self.network.arguments(t, y), self.outputs.constants(self.inputs))
-        return dict(zip(self.network.equations.description.visible, values, strict=True))
+        return dict(zip(self.network.equations.description.outputs, values, strict=True))
 
 
 _INPUT = ":input:"
@@ -44,7 +44,7 @@ class _Compiled:
         self.free = tuple(free)
         equations = Equations(description, {name: lambda _, name=name: symbol(_INPUT + name) for name in free})
         self.network = Network(equations, [START.value, *(_INPUT + name for name in free)])
-        self.outputs = self.network.program([equations.now(symbol(name)) for name in description.visible])
+        self.outputs = self.network.program([equations.now(symbol(name)) for name in description.outputs])
         self._family = family  # those of the same file, so that each set of inputs is compiled once
         family[frozenset(free)] = self
 
@@ -122,8 +122,9 @@ class SBMLModel(Model):
 def read_sbml(path: str | os.PathLike[str], *, seed: int = 0, fast_reactions: bool = True) -> SBMLModel:
     """Read a model in SBML, with its submodels. This needs the extra `petab`.
 
-    The `outputs` of its solutions are the values of the species, parameters and compartments, by id. A species' value
-    is its concentration, unless it has only substance units. What cannot be represented is refused by name.
+    The `outputs` of its solutions are the values of the species, parameters, compartments and stoichiometries, and the
+    rates of the reactions, by id. A species' value is its concentration, unless it has only substance units. What
+    cannot be represented is refused by name.
 
     Args:
         path: The file.
