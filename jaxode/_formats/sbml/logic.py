@@ -231,8 +231,15 @@ class Logic:
         return state
 
     def with_current_signs(self, constants: Constants, t: Array, vector: Array) -> Array:
-        """With the signs that the comparisons have here, in place of those that are held."""
-        return self.pack(self._update_signs(constants, t, self.unpack(vector), jnp.nan))
+        """With the signs that the comparisons have here, in place of those that are held.
+
+        Rounding counts too, since a root of `-1e-16` is NaN.
+        """
+        state = self.unpack(vector)
+        for _ in range(self._depth):
+            difference, _ = stop_gradient(self._differences(constants, t, state))
+            state = state._replace(signs=jnp.sign(jnp.nan_to_num(difference)))
+        return self.pack(state)
 
     def _queue_triggered(self, constants: Constants, t: Array, state: Discrete) -> Discrete:
         """Queue the events whose triggers have become true, and drop those that do not outlast theirs."""
