@@ -38,7 +38,7 @@ def _algebraic_variables(description: Description) -> list[str]:
         return symbol(name)
 
     expand_rules = substituting(definition)
-    present = rewriting(lambda part: ZERO if part.operation == "delay" else part)  # a past value is known
+    present = _without_delays()  # a past value is known
     # Prefer ids that no event assigns, and ids that a rule names directly to those behind an assignment rule.
     for candidates in ([name for name in free if name not in by_event], free):
         for rules in (d.algebraic, [expand_rules(rule) for rule in d.algebraic]):
@@ -61,9 +61,9 @@ def _topological_order(definitions: Mapping[str, Expression]) -> list[str]:
         raise ValueError(f"the values of {', '.join(error.args[1][:-1])} are defined in a circle.") from None
 
 
-@functools.lru_cache(maxsize=4096)
-def _has_delay(formula: Expression) -> bool:
-    return formula.operation == "delay" or any(map(_has_delay, formula.arguments))
+def _without_delays() -> Callable[[Expression], Expression]:
+    """A function that puts zero in place of each `delay`. It returns a formula that has none as it is."""
+    return rewriting(lambda part: ZERO if part.operation == "delay" else part)
 
 
 def _written_out(
@@ -126,7 +126,9 @@ class Equations:
         limits.require("states", len(self.states), limits.STATES, "Use a smaller model.")
         self.undefined: list[str] = []
         self.past = Places(self._is_state)
-        self._looks_back = any(map(_has_delay, [*d.formulas, *d.initial.values()]))
+        present = _without_delays()
+        delaying = [formula for formula in d.formulas if present(formula) is not formula]
+        self._looks_back = bool(delaying) or any(present(formula) is not formula for formula in d.initial.values())
         self.fast: FastReactions | None = None
         self.fast_species = d.reacting & set().union(*d.fast.values())
         self.now = _written_out(self._refusing_cycles(self._value), self.past.delayed)
@@ -137,7 +139,7 @@ class Equations:
         }
         for name in _topological_order(definitions):
             self.at_start(symbol(name))  # in this order, no chain of definitions recurses
-        for formula in filter(_has_delay, d.formulas):
+        for formula in delaying:
             self.now(formula)  # this finds the places
         if d.fast:
             self.fast = self._fast_reactions()

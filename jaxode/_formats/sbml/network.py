@@ -75,9 +75,9 @@ class Network:
         if equations.algebraic or fast:
             self.mass = np.ones(self.size)
             self.mass[[states.index(name) for name in equations.algebraic]] = 0
-        if fast and self.mass is not None:
-            self.mass = np.diag(self.mass)
-            fast.write_mass(self.mass, states)
+            if fast:
+                self.mass = np.diag(self.mass)
+                fast.write_mass(self.mass, states)
 
     @property
     def solve_options(self) -> dict[str, int]:
